@@ -1,0 +1,1 @@
+"""The method, on arrays: NumPy and SciPy only, no files, no threads, no Qt."""

@@ -1,0 +1,87 @@
+"""The Fourier-Bessel basis of a disk, truncated at the pixels' Nyquist frequency."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.bessel import BesselTable
+from napari_fbspca.core.grid import coordinates
+from napari_fbspca.core.rings import NODES_PER_RING, Rings
+from napari_fbspca.core.types import Array, Mapper
+
+_NEGLIGIBLE = 1e-5  # of J_k, whose peak is about 0.1 to 1
+
+
+@dataclass(frozen=True, eq=False)
+class RadialFunctions:
+    """The radial parts of the functions that share one k."""
+
+    frequencies: Array  # (functions,) R_kq / 2πL, in cycles per pixel
+    first_ring: int  # further in, all of them vanish
+    at_nodes: Array  # (functions, nodes from the first ring on)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Every ψ_kq with R_kq ≤ πL (Algorithm 1, step 1)."""
+
+    radius: float
+    rings: Rings
+    radial: tuple[RadialFunctions, ...]  # by k
+
+    @classmethod
+    def build(cls, radius: float, *, orthonormal: bool = True, mapper: Mapper = map) -> Self:
+        """Tabulate the basis.
+
+        On pixels the paper's functions are not quite orthonormal: white noise has the block
+        covariance σ²·G_k, which a large stack takes for signal. With `orthonormal`, each block
+        is multiplied by G_k^(−1/2). That leaves its span as it is, and makes the noise white.
+        """
+        rings = Rings.of_disk(radius)
+        bessel = BesselTable.up_to(np.pi * radius)
+        overlaps = rings.node_overlaps() if orthonormal else None
+        tabulate = partial(_radial_functions, bessel, radius, rings, overlaps)
+        blocks = mapper(tabulate, range(int(np.pi * radius)))
+        return cls(radius, rings, tuple(block for block in blocks if block is not None))
+
+    @property
+    def sizes(self) -> list[int]:
+        """The paper's p_k."""
+        return [len(block.frequencies) for block in self.radial]
+
+    def image(self, k: int, vector: Array, side: int) -> Array:
+        """Σ_q vector[q]·ψ_kq, as a complex (side, side) image (Algorithm 1, step 7)."""
+        block = self.radial[k]
+        at_nodes = np.pad(vector @ block.at_nodes, (block.first_ring * NODES_PER_RING, 0))
+        x, y = coordinates(side)
+        phase = (k * np.arctan2(y, x) % (2 * np.pi)).astype(np.float32)
+        image: Array = self.rings.paint(at_nodes, side) * (np.cos(phase) + 1j * np.sin(phase))
+        if k:
+            image[side // 2, side // 2] = 0  # exactly, since θ means nothing there
+        return image
+
+
+def _radial_functions(
+    bessel: BesselTable, radius: float, rings: Rings, overlaps: Array | None, k: int
+) -> RadialFunctions | None:
+    roots = bessel.roots(k, np.pi * radius)
+    if not roots.size:
+        return None
+    largest = np.abs(bessel(k, np.pi * rings.nodes)).max(axis=1)
+    first_ring = int(np.argmax(largest > _NEGLIGIBLE))
+    norms = 1 / (np.sqrt(np.pi) * radius * np.abs(bessel(k + 1, roots)))  # eq. 4, per pixel
+    at_nodes = norms[:, None] * bessel(k, np.outer(roots / radius, rings.nodes[first_ring:]))
+    if overlaps is not None:
+        at_nodes = _orthonormalise(at_nodes, overlaps[first_ring:])
+    frequencies = roots / (2 * np.pi * radius)
+    return RadialFunctions(frequencies, first_ring, at_nodes.astype(np.float32))
+
+
+def _orthonormalise(at_nodes: Array, overlaps: Array) -> Array:
+    by_ring = at_nodes.T.reshape(len(overlaps), NODES_PER_RING, -1)
+    gram = at_nodes @ (overlaps @ by_ring).reshape(-1, len(at_nodes))
+    values, vectors = np.linalg.eigh(gram)
+    orthonormal: Array = (vectors / np.sqrt(values)) @ vectors.T @ at_nodes
+    return orthonormal

@@ -1,0 +1,59 @@
+"""Bessel functions of every order at once, and their roots."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+
+_STEP = 0.125  # cubic interpolation on this grid is good to step⁴/384, under 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class BesselTable:
+    """J_k(x) on a grid in x. A look-up costs a hundredth of `scipy.special.jv`."""
+
+    values: Array  # (orders, grid points)
+
+    @classmethod
+    def up_to(cls, limit: float) -> Self:
+        """Tabulate 0 ≤ x ≤ limit, for every order that has a root there and a few more.
+
+        By Jacobi-Anger, J_k(x) is the k-th Fourier coefficient of exp(i·x·sin t). The even
+        orders come from its real part and the odd ones from its imaginary part, so one real
+        FFT of their sum gives both.
+        """
+        x = np.arange(int(limit / _STEP) + 3) * _STEP
+        samples = 128 * (int(limit * 2.2) // 128 + 2)
+        phase = np.outer(x, np.sin(2 * np.pi * np.arange(samples) / samples))
+        series = np.fft.rfft(np.sin(phase + np.pi / 4))[:, : int(limit) + 4]
+        return cls(np.ascontiguousarray((series.real - series.imag).T) * (np.sqrt(2) / samples))
+
+    def __call__(self, k: int, x: Array) -> Array:
+        """J_k(x), by cubic Hermite interpolation."""
+        value, slope = self.values[k], self._derivative(k) * _STEP
+        rise = np.diff(value)
+        square = 3 * rise - 2 * slope[:-1] - slope[1:]
+        cube = slope[:-1] + slope[1:] - 2 * rise
+        position = x / _STEP
+        cell = position.astype(np.intp)
+        t = position - cell
+        result: Array = value[cell] + t * (slope[cell] + t * (square[cell] + t * cube[cell]))
+        return result
+
+    def roots(self, k: int, limit: float) -> Array:
+        """The positive roots R_kq ≤ limit of J_k, ascending."""
+        first = int(k / _STEP) + 1  # no root lies below k, but round-off changes sign there
+        value = self.values[k, first:]
+        cell = np.flatnonzero(np.signbit(value[:-1]) != np.signbit(value[1:]))
+        x = (first + cell + value[cell] / (value[cell] - value[cell + 1])) * _STEP
+        x = x[x < limit + _STEP / 2]
+        x += self(k, x) / self(k + 1, x)  # a Newton step: J_k' = −J_(k+1) at a root
+        roots: Array = x[x <= limit]
+        return roots
+
+    def _derivative(self, k: int) -> Array:
+        below = self.values[k - 1] if k else -self.values[1]
+        derivative: Array = (below - self.values[k + 1]) / 2
+        return derivative

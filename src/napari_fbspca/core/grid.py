@@ -1,0 +1,39 @@
+"""Where pixels are: the centre is pixel N // 2, and y points up the screen."""
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+
+
+def coordinates(side: int) -> tuple[Array, Array]:
+    """The x (a row) and y (a column) of a square box's pixels."""
+    offsets = np.arange(side) - side // 2
+    return offsets[None, :], -offsets[:, None]
+
+
+def radii(side: int) -> Array:
+    """Every pixel's distance from the centre."""
+    distance: Array = np.hypot(*coordinates(side))
+    return distance
+
+
+def central_square(shape: tuple[int, ...]) -> tuple[slice, slice]:
+    """The largest square that shares its centre with a (..., y, x) box."""
+    side = min(shape[-2:])
+    top, left = (length // 2 - side // 2 for length in shape[-2:])
+    return slice(top, top + side), slice(left, left + side)
+
+
+def embed(squares: Array, shape: tuple[int, ...]) -> Array:
+    """Pad (..., side, side) with zeros to (..., y, x); the inverse of `central_square`."""
+    if squares.shape[-2:] == shape:
+        return squares
+    boxes = np.zeros(squares.shape[:-2] + shape, squares.dtype)
+    boxes[..., *central_square(shape)] = squares
+    return boxes
+
+
+def ring_means(values: Array, ring: Array) -> Array:
+    """The mean of `values` for each whole number in `ring`; zero where there is none."""
+    means: Array = np.bincount(ring.ravel(), values.ravel()) / np.bincount(ring.ravel()).clip(1)
+    return means

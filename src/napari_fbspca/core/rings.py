@@ -1,0 +1,75 @@
+"""The disk's pixels, cut into thin rings in which a radial function needs only a few values."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+
+# Between these nodes, a function that the pixels can resolve is interpolated to about 1e-4.
+RING_WIDTH = 3
+NODES_PER_RING = 9
+
+# The 8 symmetries of the pixel grid: θ goes to sign·θ + quarter_turns·90°.
+SIGNS = np.repeat([1, -1], 4)
+QUARTER_TURNS = np.tile(np.arange(4), 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Rings:
+    """One octant of the disk r < radius, sorted by radius. Symmetry gives the other seven."""
+
+    points: Array  # (pixels,) x + iy, with 0 ≤ y ≤ x
+    bounds: Array  # (rings + 1,) where each ring starts in `points`
+    nodes: Array  # (rings, NODES_PER_RING) radii, in pixels
+    weights: Array  # (pixels, NODES_PER_RING) a pixel's value from those at its ring's nodes
+
+    @classmethod
+    def of_disk(cls, radius: float) -> Self:
+        x, y = np.tril_indices(int(radius) + 1)
+        inside = x**2 + y**2 < radius**2
+        points = x[inside] + 1j * y[inside]
+        points = points[np.argsort(np.abs(points), kind="stable")]
+        distance = np.abs(points)
+        edges = np.linspace(0, radius, int(np.ceil(radius / RING_WIDTH)) + 1)
+        ring = np.searchsorted(edges, distance, side="right") - 1
+        offsets = edges[1] * (np.polynomial.legendre.leggauss(NODES_PER_RING)[0] + 1) / 2
+        # The least-squares interpolation of band-limited functions: it needs two nodes fewer
+        # than a polynomial does. The ridge keeps the narrow rings of a tiny disk solvable.
+        kernel = np.sinc(offsets[:, None] - offsets) + 1e-12 * np.eye(NODES_PER_RING)
+        weights = np.linalg.solve(kernel, np.sinc(offsets[:, None] - (distance - edges[ring]))).T
+        bounds = np.searchsorted(ring, np.arange(len(edges)))
+        return cls(points, bounds, edges[:-1, None] + offsets, weights)
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def pixels(self, ring: int) -> slice:
+        return slice(self.bounds[ring], self.bounds[ring + 1])
+
+    @property
+    def repeats(self) -> Array:
+        """How often each pixel occurs among its own 8 symmetric copies."""
+        on_mirror = (self.points.imag == 0) | (self.points.imag == self.points.real)
+        return np.where(self.points == 0, 8, np.where(on_mirror, 2, 1))
+
+    def copies(self, side: int) -> Array:
+        """(pixels, 8) flat indices into a square box of each pixel's symmetric copies."""
+        mirrored = self.points.real[:, None] + 1j * SIGNS * self.points.imag[:, None]
+        turned = mirrored * np.array([1, 1j, -1, -1j])[QUARTER_TURNS]
+        flat: Array = (side // 2 - turned.imag) * side + side // 2 + turned.real
+        return flat.astype(np.intp)
+
+    def node_overlaps(self) -> Array:
+        """(rings, nodes, nodes): sums a product of two radial functions over the whole disk."""
+        counted = self.weights * (8 / self.repeats)[:, None]
+        rings = map(self.pixels, range(len(self)))
+        return np.stack([counted[pixels].T @ self.weights[pixels] for pixels in rings])
+
+    def paint(self, at_nodes: Array, side: int) -> Array:
+        """The (side, side) image of the radial function that has these values at the nodes."""
+        per_pixel = np.repeat(at_nodes.reshape(self.nodes.shape), np.diff(self.bounds), axis=0)
+        image = np.zeros(side * side)
+        image[self.copies(side)] = np.einsum("pn,pn->p", per_pixel, self.weights)[:, None]
+        return image.reshape(side, side)

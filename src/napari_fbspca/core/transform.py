@@ -1,0 +1,170 @@
+"""Between images and Fourier-Bessel coefficients, in O(L³) per image.
+
+The matrix Ψ is never formed, since it factors into three steps:
+
+1. Fold each pixel's 8 symmetric copies into signed sums. The signs depend only on k mod 4.
+2. For each ring and each k mod 4, one product takes the sums to (k, node).
+3. For each k, one product takes the nodes to q.
+
+The real form of the basis is used: a cos part √2·cos kθ and a sin part √2·sin kθ.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.basis import Basis
+from napari_fbspca.core.rings import NODES_PER_RING, QUARTER_TURNS, SIGNS, Rings
+from napari_fbspca.core.types import Array, Coefficients, Mapper
+
+
+def _fold_signs(residue: int) -> Array:
+    """The angle-sum formulas for cos and sin of k·(±θ + a multiple of 90°).
+
+    For odd k each part has a term in cos kθ and one in sin kθ; for even k only its own.
+    """
+    turn = np.array([1, 1j, -1, -1j])[residue * QUARTER_TURNS % 4]
+    terms = [turn.real, -SIGNS * turn.imag, turn.imag, SIGNS * turn.real]
+    return np.array(terms if residue % 2 else terms[::3], np.float32)
+
+
+_FOLD = np.concatenate([_fold_signs(residue) for residue in range(4)])
+_SUMS_OF_RESIDUE = slice(0, 2), slice(2, 6), slice(6, 8), slice(8, 12)
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """Ψ† and Ψ for one basis. Holds no state, so threads can share it."""
+
+    basis: Basis
+    _tables: list[list[Array]]  # by ring and k mod 4: (parts, k · nodes, terms · pixels)
+
+    @classmethod
+    def build(cls, basis: Basis, mapper: Mapper = map) -> Self:
+        """Tabulate the ring products; they take about 65·L³ bytes."""
+        return cls(basis, list(mapper(partial(_ring_tables, basis), range(len(basis.rings)))))
+
+    def analyse(self, images: Array, blocks: int | None = None) -> Coefficients:
+        """Ψ†·image for float32 (n, side, side) images; for k < `blocks` only, if given."""
+        rings, radial, count = self.basis.rings, self.basis.radial[:blocks], len(images)
+        layout = _layout(rings, images.shape[-1])
+        pixels = images.reshape(count, -1).take(layout.from_box, axis=1, mode="clip")
+        pixels[:, layout.repeated] = 0
+        nodes = self._node_buffer(len(radial), count)
+        for ring in range(len(rings)):
+            sums = _FOLD @ _copies(pixels, rings, ring)
+            for table, by_part, at_nodes in self._products(ring, sums, nodes):
+                np.matmul(table, by_part.mT, out=at_nodes)
+        return [
+            (block.at_nodes @ _of_order(nodes, k, block.first_ring).reshape(-1, 2 * count))
+            .reshape(-1, 2, count)
+            for k, block in enumerate(radial)
+        ]  # fmt: skip
+
+    def synthesise(self, coefficients: Coefficients, side: int) -> Array:
+        """Ψ·coefficients, as float32 (n, side, side) images; the transpose of `analyse`."""
+        rings, count = self.basis.rings, coefficients[0].shape[-1]
+        nodes = self._node_buffer(len(coefficients), count)
+        nodes[:, :, :, -1] = 0  # the last group of four orders may be incomplete
+        for k, (block, values) in enumerate(zip(self.basis.radial, coefficients, strict=False)):
+            at_nodes = _of_order(nodes, k, block.first_ring)
+            at_nodes[:] = (block.at_nodes.T @ values.reshape(-1, 2 * count)).reshape(at_nodes.shape)
+        pixels = np.empty((count, 8 * len(rings.points) + 1), np.float32)
+        pixels[:, -1] = 0  # what lies outside the disk
+        for ring in range(len(rings)):
+            copies = _copies(pixels, rings, ring)
+            sums = np.empty((count, len(_FOLD), copies.shape[-1]), np.float32)
+            for table, by_part, at_nodes in self._products(ring, sums, nodes):
+                np.matmul(at_nodes.mT, table, out=by_part)
+            np.matmul(_FOLD.T, sums, out=copies)
+        return pixels.take(_layout(rings, side).to_box, axis=1, mode="clip").reshape(-1, side, side)
+
+    def least_squares(self, images: Array) -> Coefficients:
+        """(Ψ†Ψ)⁻¹Ψ†·image, the paper's eq. 13, by conjugate gradients on each image."""
+        side, ends = images.shape[-1], np.cumsum(self.basis.sizes)[:-1]
+
+        def dot(left: Array, right: Array) -> Array:
+            products: Array = np.einsum("qpn,qpn->n", left, right)
+            return products + np.finfo(np.float32).tiny  # a blank image must not give 0/0
+
+        residual = np.concatenate(self.analyse(images))
+        solution, direction = np.zeros_like(residual), residual.copy()
+        error = dot(residual, residual)
+        good_enough = 1e-9 * error + 1e-30
+        for _ in range(50):
+            mapped = np.concatenate(self.analyse(self.synthesise(np.split(direction, ends), side)))
+            step = error / dot(direction, mapped)
+            solution += step * direction
+            residual -= step * mapped
+            error, previous = dot(residual, residual), error
+            if np.all(error <= good_enough):
+                break
+            direction = residual + error / previous * direction
+        return np.split(solution, ends)
+
+    def _node_buffer(self, blocks: int, count: int) -> Array:
+        """(rings, k mod 4, parts, k // 4, nodes, images)."""
+        shape = len(self._tables), 4, 2, (blocks + 3) // 4, NODES_PER_RING, count
+        return np.empty(shape, np.float32)
+
+    def _products(self, ring: int, sums: Array, nodes: Array) -> Iterator[tuple[Array, ...]]:
+        """For each k mod 4: the ring's table, and views of the sums and nodes that it joins."""
+        count = len(sums)
+        for residue, table in enumerate(self._tables[ring]):
+            at_nodes = nodes[ring, residue].reshape(2, -1, count)[:, : table.shape[1]]
+            by_part = sums[:, _SUMS_OF_RESIDUE[residue]].reshape(count, 2, -1).swapaxes(0, 1)
+            yield table[:, : at_nodes.shape[1]], by_part, at_nodes
+
+
+def _ring_tables(basis: Basis, ring: int) -> list[Array]:
+    pixels = basis.rings.pixels(ring)
+    orders = np.arange(sum(block.first_ring <= ring for block in basis.radial))
+    phase = np.outer(orders, np.angle(basis.rings.points[pixels]))
+    terms = np.stack([np.cos(phase), np.sin(phase)], axis=1, dtype=np.float32)
+    terms[1:] *= np.sqrt(2)
+    weights = basis.rings.weights[pixels].T.astype(np.float32)
+    size = weights.shape[1]
+
+    def table(residue: int) -> Array:
+        chosen = terms[residue::4]
+        if residue % 2:  # both parts share one table of two terms
+            shared = np.multiply(chosen[:, None], weights[:, None], order="C")
+            return shared.reshape(1, -1, 2 * size)
+        own = np.multiply(chosen.swapaxes(0, 1)[:, :, None], weights, order="C")
+        return own.reshape(2, -1, size)
+
+    return [table(residue) for residue in range(4)]
+
+
+def _copies(pixels: Array, rings: Rings, ring: int) -> Array:
+    """A (images, 8, pixels) view of one ring."""
+    return pixels[:, 8 * rings.bounds[ring] : 8 * rings.bounds[ring + 1]].reshape(
+        len(pixels), 8, -1
+    )
+
+
+def _of_order(nodes: Array, k: int, first_ring: int) -> Array:
+    """A (rings, nodes, parts, images) view of one k."""
+    return nodes[first_ring:, k % 4, :, k // 4].swapaxes(1, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """Indices between a flat box and the disk's pixels in (ring, copy, pixel) order."""
+
+    from_box: Array
+    to_box: Array
+    repeated: Array  # a pixel on a mirror axis is its own copy, and must count only once
+
+
+@lru_cache(maxsize=8)
+def _layout(rings: Rings, side: int) -> _Layout:
+    copies = rings.copies(side)
+    from_box = np.concatenate([copies[rings.pixels(ring)].T.ravel() for ring in range(len(rings))])
+    places = np.arange(len(from_box))
+    to_box = np.full(side * side, len(from_box))
+    to_box[from_box] = places
+    return _Layout(from_box, to_box, np.flatnonzero(to_box[from_box] != places))

@@ -1,0 +1,40 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from tests import synthetic
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of files that other people's software wrote. They may not be copied here."""
+    folder = Path(os.environ.get("FBSPCA_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip(f"the public test files are not in {folder}; set FBSPCA_DATA")
+    return folder
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def clean():
+    return synthetic.particles(600, 33)
+
+
+@pytest.fixture(scope="session")
+def noisy(clean):
+    return synthetic.add_noise(clean, sigma=1.0)
+
+
+@pytest.fixture
+def stack_file(tmp_path, noisy):
+    return synthetic.save_mrc(tmp_path / "particles.mrcs", noisy, pixel_size=1.5)
