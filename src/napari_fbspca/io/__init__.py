@@ -1,0 +1,1 @@
+"""Stacks and the file formats they come in."""

@@ -1,0 +1,43 @@
+"""Writing a file so that it appears whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from napari_fbspca.errors import InputError
+
+
+def check_target(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    """Refuse, before any work is done, an output that would lose data or cannot be made."""
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder. Give a file name.")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
+    if not path.exists():
+        return
+    if any(source.exists() and path.samefile(source) for source in inputs):
+        raise InputError(f"{path}: this is an input, and is never overwritten. Use another name.")
+    if not overwrite:
+        raise InputError(f"{path}: the file exists. Use another name, or --overwrite.")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a hidden file beside `path`, which takes its place if all goes well."""
+    draft = path.absolute().with_name(f".{path.name[:60]}.{secrets.token_hex(4)}.part")
+    try:
+        draft.touch(exist_ok=False)
+        yield draft
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror or error}). "
+            "Free some space, or choose a folder that you may write to."
+        ) from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()

@@ -1,0 +1,161 @@
+"""MRC and MRCS, as programs really write them.
+
+mrcfile supplies the header's layout. Its reader is not used, because it gives up on files that
+users have: no machine stamp, 4-bit pixels, an extended header of an unknown kind.
+"""
+
+import bz2
+import gzip
+import os
+import tempfile
+import weakref
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from io import BufferedIOBase
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mrcfile.dtypes import HEADER_DTYPE
+
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.raw import RawImages
+from napari_fbspca.io.source import LARGEST_SIDE, check_size, known_size, reading
+
+SUFFIXES = ".mrc", ".mrcs", ".map", ".st"
+HEADER_BYTES = 1024
+_LONGEST_EXTENDED_HEADER = 2**30
+_DTYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2", 101: "u1"}
+_REFUSED_MODES = {3: "complex integers", 4: "complex numbers", 16: "RGB colour"}
+_STAMPS = {b"DD": "<", b"DA": "<", b"\x11\x11": ">"}
+_IMOD_STAMP = 1146047817
+_UNPACKERS: dict[str, Callable[[Path], BufferedIOBase]] = {".gz": gzip.open, ".bz2": bz2.open}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Unpacked(RawImages):
+    """A compressed stream cannot be entered in the middle, so a temporary copy is read."""
+
+    copy: Path
+
+    @property
+    def stored_at(self) -> Path:
+        return self.copy
+
+
+def open_mrc(path: Path, *, signed_bytes: bool | None = None) -> RawImages:
+    """Read the header. `signed_bytes` overrides how mode 0 is understood."""
+    with reading(path):
+        if unpacker := _UNPACKERS.get(path.suffix.lower()):
+            try:
+                with unpacker(path) as stream:
+                    return _unpack(_parse(path, stream.read(HEADER_BYTES), signed_bytes), stream)
+            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+                raise InputError(f"cannot be unpacked ({error}). Copy it again.") from error
+        with path.open("rb") as file:
+            images = _parse(path, file.read(HEADER_BYTES), signed_bytes)
+            images.check_length(file.seek(0, os.SEEK_END))
+        return images
+
+
+def _parse(path: Path, raw: bytes, signed_bytes: bool | None) -> RawImages:
+    if len(raw) < HEADER_BYTES:
+        raise InputError(
+            f"it has {len(raw):,} bytes, but an MRC header alone takes {HEADER_BYTES:,}. "
+            "The file was cut short: copy or export it again."
+        )
+    order = _byte_order(raw)
+    header = _header(raw, order)
+    mode, extended = int(header["mode"]), int(header["nsymbt"])
+    if mode not in _DTYPES:
+        kind = _REFUSED_MODES.get(mode, "unknown; this may not be an MRC file")
+        raise InputError(f"it has MRC mode {mode} ({kind}). Save real, grey pixels, as in mode 2.")
+    shape = int(header["nz"]), int(header["ny"]), int(header["nx"])
+    check_size(shape)
+    if not 0 <= extended <= _LONGEST_EXTENDED_HEADER:
+        raise InputError(
+            f"it claims an extended header of {extended:,} bytes, but the limit is "
+            f"{_LONGEST_EXTENDED_HEADER:,}. The file is damaged: export it again."
+        )
+    dtype = np.dtype(order + _DTYPES[mode])
+    if mode == 0 and not (_bytes_are_signed(raw, order) if signed_bytes is None else signed_bytes):
+        dtype = np.dtype("u1")
+    intervals = int(header["mx"]) if header["mx"] > 0 else shape[2]
+    return RawImages(
+        path=path,
+        shape=shape,
+        description=f"MRC mode {mode} ({'4-bit' if mode == 101 else dtype.name})",
+        pixel_size=known_size(float(f"{float(header['cella']['x']) / intervals:.7g}")),
+        warnings=_warnings(raw, order),
+        offset=HEADER_BYTES + extended,
+        dtype=dtype,
+        four_bit=mode == 101,
+    )
+
+
+def _header(raw: bytes, order: str) -> Any:
+    return np.frombuffer(raw, HEADER_DTYPE.newbyteorder(order))[0]
+
+
+def _byte_order(raw: bytes) -> str:
+    """The order in which mode and sizes make sense. The stamp only breaks a tie."""
+
+    def plausibility(order: str) -> tuple[bool, bool, bool]:
+        header = _header(raw, order)
+        return (
+            int(header["mode"]) in _DTYPES | _REFUSED_MODES,
+            all(0 < header[side] <= LARGEST_SIDE for side in ("nx", "ny")),
+            _STAMPS.get(raw[212:214]) == order,
+        )
+
+    return max("<>", key=plausibility)
+
+
+def _bytes_are_signed(raw: bytes, order: str) -> bool:
+    """The standard says signed, but IMOD writes unsigned bytes unless it sets a flag."""
+    stamp, flags = np.frombuffer(raw[152:160], order + "i4")
+    return bool(stamp != _IMOD_STAMP or flags & 1)
+
+
+def _warnings(raw: bytes, order: str) -> tuple[str, ...]:
+    found = []
+    if raw[208:212] != b"MAP " or _STAMPS.get(raw[212:214]) != order:
+        endian = "little" if order == "<" else "big"
+        found.append(f"its MRC id or machine stamp is not standard; read as {endian}-endian.")
+    axes = tuple(int(_header(raw, order)[axis]) for axis in ("mapc", "mapr", "maps"))
+    if axes != (1, 2, 3) and any(axes):
+        found.append(f"its axis order is {axes}, not (1, 2, 3); images are read as stored.")
+    return tuple(found)
+
+
+def _unpack(packed: RawImages, stream: BufferedIOBase) -> RawImages:
+    handle, name = tempfile.mkstemp(prefix="fbspca-", suffix=".mrc")
+    images = _Unpacked(**vars(packed), copy=Path(name))
+    weakref.finalize(images, Path(name).unlink, missing_ok=True)
+    with os.fdopen(handle, "wb") as copy:
+        copy.seek(HEADER_BYTES)
+        while chunk := stream.read(min(2**22, images.end - copy.tell())):
+            copy.write(chunk)
+        images.check_length(copy.tell())
+    stream.read(1)  # the checksum is only compared at the end of the stream
+    return images
+
+
+def stack_header(
+    shape: tuple[int, int, int], pixel_size: float | None, statistics: tuple[float, ...]
+) -> bytes:
+    """A fresh header for little-endian float32; `statistics` are min, max, mean and rms."""
+    header = np.zeros((), HEADER_DTYPE.newbyteorder("<"))
+    count, height, width = shape
+    fields = {
+        "nx": width, "ny": height, "nz": count, "mode": 2, "mx": width, "my": height, "mz": 1,
+        "cella": tuple((pixel_size or 0) * length for length in (width, height, 1)),
+        "cellb": (90, 90, 90), "mapc": 1, "mapr": 2, "maps": 3, "ispg": 0, "nversion": 20141,
+        "map": b"MAP ", "machst": (0x44, 0x44, 0, 0), "nlabl": 1,
+    }  # fmt: skip
+    fields |= dict(zip(("dmin", "dmax", "dmean", "rms"), statistics, strict=True))
+    for name, value in fields.items():
+        header[name] = value
+    header["label"][0] = b"Written by napari-fbspca"
+    return header.tobytes()

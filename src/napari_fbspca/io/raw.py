@@ -1,0 +1,57 @@
+"""Images that lie one after another in a file, as in MRC and in plain TIFF."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.source import Source, reading, runs
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RawImages(Source):
+    """Read, never mapped: a mapped file that shrinks or goes offline kills the process."""
+
+    path: Path
+    offset: int
+    dtype: np.dtype
+    four_bit: bool = False
+
+    @property
+    def stored_at(self) -> Path:
+        return self.path
+
+    @property
+    def end(self) -> int:
+        """The size that the file must have."""
+        return self.offset + self.shape[0] * self._image_bytes
+
+    def check_length(self, length: int) -> None:
+        if length < self.end:
+            raise InputError(
+                f"its header promises {self.end:,} bytes, but it has {length:,}. "
+                "The file was cut short: copy or export it again."
+            )
+
+    def read(self, indices: Array) -> Array:
+        stored = np.empty((len(indices), self.shape[1], self._row_items), self.dtype)
+        with reading(self.path), self.stored_at.open("rb") as file:
+            for places, first in runs(indices):
+                file.seek(self.offset + first * self._image_bytes)
+                if file.readinto(stored[places].view(np.uint8).data) < stored[places].nbytes:
+                    self.check_length(file.seek(0, 2))
+        if self.four_bit:
+            nibbles = np.stack([stored & 15, stored >> 4], axis=-1)
+            stored = nibbles.reshape(*stored.shape[:2], -1)[..., : self.shape[2]]
+        with np.errstate(over="ignore", invalid="ignore"):  # the fit names such images
+            return stored.astype(np.float32, copy=False)
+
+    @property
+    def _row_items(self) -> int:
+        return (self.shape[2] + 1) // 2 if self.four_bit else self.shape[2]
+
+    @property
+    def _image_bytes(self) -> int:
+        return self.shape[1] * self._row_items * self.dtype.itemsize

@@ -1,0 +1,149 @@
+"""A lazy stack of images, over any number of sources."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError, about
+from napari_fbspca.io.source import ArraySource, Source
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stack:
+    """Particle images that are read when asked for. Make one with `open_stack`.
+
+    `stack[i]` and `stack[a:b]` are float32 arrays, `shape` is (n, y, x), and `pixel_size` is
+    in Å, or None.
+    """
+
+    name: str  # for messages
+    pixel_size: float | None
+    sources: tuple[Source, ...]
+    starts: Array  # where each source begins, with their images laid end to end
+    positions: range | Array  # of this stack's images in that sequence
+    numbers: range | Array  # of this stack's images in the file that the user opened
+    path: Path | None = None
+
+    @classmethod
+    def of(cls, sources: Sequence[Source], name: str, path: Path | None = None) -> Self:
+        """All images of the sources, in order."""
+        first = sources[0]
+        for source in sources:
+            if source.shape[1:] != first.shape[1:]:
+                raise InputError(
+                    f"{source.path} has images of {source.shape[2]} × {source.shape[1]} px, but "
+                    f"{first.path} of {first.shape[2]} × {first.shape[1]} px. "
+                    "Analyse one box size at a time."
+                )
+        bounds = np.cumsum([0] + [source.shape[0] for source in sources])
+        every = range(bounds[-1])
+        return cls(name, first.pixel_size, tuple(sources), bounds[:-1], every, every, path)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self), *self.sources[0].shape[1:]
+
+    @property
+    def files(self) -> list[Path]:
+        """Every file that the stack depends on."""
+        paths = [self.path, *(source.path for source in self.sources)]
+        return [path for path in paths if path is not None]
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __repr__(self) -> str:
+        return f"<Stack {self.name!r} of shape {self.shape}>"
+
+    def __getitem__(self, key: Any) -> Array:
+        which, *within = key if isinstance(key, tuple) else (key,)
+        if which is Ellipsis:
+            return np.asarray(self._read()[key])
+        if isinstance(which, int | np.integer):
+            return np.asarray(self.select([int(which)])._read()[0, *within])
+        return np.asarray(self.select(which)._read()[:, *within])
+
+    def __iter__(self) -> Iterator[Array]:
+        return (self[index] for index in range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self._read(), dtype)
+
+    def select(self, which: slice | Sequence[int] | Array) -> "Stack":
+        """A lazy stack of some of the images, by slice, indices or boolean mask."""
+        if not isinstance(which, slice):
+            which = self._indices(np.asarray(which))
+        positions, numbers = _pick(self.positions, which), _pick(self.numbers, which)
+        return replace(self, positions=positions, numbers=numbers)
+
+    def spread(self, count: int) -> "Stack":
+        """At most `count` images, from all over the stack."""
+        if count >= len(self):
+            return self
+        # Steps of the golden ratio cannot fall in with a period of the data.
+        jitter = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
+        bounds = np.arange(count + 1) * len(self) // count
+        return self.select(bounds[:-1] + (jitter * np.diff(bounds)).astype(int))
+
+    def _indices(self, which: Array) -> Array:
+        if which.dtype == bool and which.shape == (len(self),):
+            return np.flatnonzero(which)
+        if which.ndim != 1 or (which.size and which.dtype.kind not in "iu"):
+            raise IndexError("choose images by slice, whole numbers or a mask over the stack")
+        indices = which.astype(np.intp)
+        if np.any((indices < -len(self)) | (indices >= len(self))):
+            raise IndexError(f"index out of range for a stack of {len(self)} images")
+        return np.where(indices < 0, indices + len(self), indices)
+
+    def _locate(self) -> tuple[Array, Array]:
+        """Each image's source, and its index there."""
+        positions = np.asarray(self.positions, np.intp)
+        source = np.searchsorted(self.starts, positions, side="right") - 1
+        return source, positions - self.starts[source]
+
+    def _read(self) -> Array:
+        source, index = self._locate()
+        used = np.unique(source)
+        if len(used) == 1:
+            return self.sources[int(used[0])].read(index)
+        images: Array = np.empty(self.shape, np.float32)
+        for number in used:
+            images[source == number] = self.sources[number].read(index[source == number])
+        return images
+
+
+def _pick(values: range | Array, which: slice | Array) -> range | Array:
+    if isinstance(which, slice):
+        return values[which]
+    if isinstance(values, range):
+        return np.asarray(values.start + values.step * which)
+    return values[which]
+
+
+def as_stack(images: Any, name: str = "the images", pixel_size: float | None = None) -> Stack:
+    """A stack as it is, or an array of shape (..., y, x) as one."""
+    if isinstance(images, Stack):
+        return images
+    if isinstance(images, str | Path):
+        raise InputError(f"{images}: this is a path, not images. Pass it to open_stack first.")
+    array = images if hasattr(images, "shape") else np.asarray(images)
+    with about(name):
+        if len(array.shape) == 2:
+            array = np.asarray(array)[None]
+        if len(array.shape) < 2 or np.dtype(array.dtype).kind not in "biuf":
+            raise InputError(
+                f"the shape is {array.shape} and the type {array.dtype}. "
+                "Give real numbers of shape (images, y, x)."
+            )
+        if array.shape[-1] in (3, 4) and array.shape[-2] > 4:
+            raise InputError(
+                f"the shape {array.shape} looks like RGB colour. Convert to grey levels."
+            )
+    shape = math.prod(array.shape[:-2]), int(array.shape[-2]), int(array.shape[-1])
+    source = ArraySource(shape=shape, description="array", pixel_size=pixel_size, array=array)
+    return Stack.of([source], name)

@@ -1,0 +1,169 @@
+"""TIFF stacks: multi-page, ImageJ, OME, BigTIFF, compressed or not."""
+
+import math
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import tifffile
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.raw import RawImages
+from napari_fbspca.io.source import Source, check_size, known_size, reading
+
+_ANGSTROMS = {
+    "pm": 0.01, "å": 1.0, "\\u00c5": 1.0, "\\u212b": 1.0, "a": 1.0, "angstrom": 1.0, "nm": 10.0,
+    "µm": 1e4, "μm": 1e4, "\\u00b5m": 1e4, "um": 1e4, "micron": 1e4, "microns": 1e4, "mm": 1e7,
+}  # fmt: skip
+
+
+class NotAStackError(InputError):
+    """A sound TIFF that can be viewed, but not analysed."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Pages(Source):
+    """Images that are decoded page by page."""
+
+    path: Path
+    offsets: Array  # of the pages, so that reading one does not walk through all before it
+
+    def read(self, indices: Array) -> Array:
+        images = np.empty((len(indices), *self.shape[1:]), np.float32)
+        pages, planes = np.divmod(indices, self.shape[0] // len(self.offsets))
+        with _opened(self.path) as tiff, np.errstate(over="ignore", invalid="ignore"):
+            for page in np.unique(pages):
+                tiff.filehandle.seek(int(self.offsets[page]))
+                decoded = tifffile.TiffPage(tiff, index=int(page)).asarray(maxworkers=1)
+                images[pages == page] = decoded.reshape(-1, *self.shape[1:])[planes[pages == page]]
+        return images
+
+
+def open_tiff(path: Path) -> Source:
+    with _opened(path) as tiff:
+        first = tiff.pages.first
+        _check_page(first)
+        common: dict[str, Any] = {
+            "path": path,
+            "description": f"TIFF ({first.dtype})",
+            "pixel_size": _pixel_size(tiff),
+        }
+        if count := _contiguous_count(tiff):
+            dtype = np.dtype(first.dtype).newbyteorder(tiff.byteorder)
+            shape = count, first.imagelength, first.imagewidth
+            check_size(shape)
+            images = RawImages(shape=shape, offset=first.dataoffsets[0], dtype=dtype, **common)
+            images.check_length(tiff.filehandle.size)
+            return images
+        offsets = _page_offsets(tiff)
+        planes = first.size // (first.imagelength * first.imagewidth)
+        shape = len(offsets) * planes, first.imagelength, first.imagewidth
+        check_size(shape)
+        return _Pages(shape=shape, offsets=offsets, **common)
+
+
+def read_for_viewing(path: Path) -> list[Array]:
+    """A TIFF that is no stack, as one array per size of page."""
+    with _opened(path) as tiff:
+        by_shape: dict[tuple[int, ...], list[Array]] = {}
+        for page in tiff.pages:
+            check_size((1, page.aspage().imagelength, page.aspage().imagewidth))
+            by_shape.setdefault(page.shape, []).append(page.asarray())
+    return [np.stack(pages) if pages[1:] else pages[0] for pages in by_shape.values()]
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
+    with reading(path), path.open("rb") as file:
+        try:
+            with tifffile.TiffFile(file) as tiff:
+                yield tiff
+        except InputError:
+            raise
+        except Exception as error:  # tifffile and its codecs raise a dozen types on damage
+            raise InputError(
+                f"it is not a readable TIFF ({error}). Copy or export it again."
+            ) from error
+
+
+def _check_page(page: tifffile.TiffPage) -> None:
+    if page.samplesperpixel > 1 and page.planarconfig == tifffile.PLANARCONFIG.CONTIG:
+        raise NotAStackError("it holds RGB colour images. Convert them to grey levels.")
+    if page.dtype is None or page.dtype.kind not in "biuf":
+        raise InputError(f"its pixels are of type {page.dtype}. Save them as real numbers.")
+    check_size((1, page.imagelength, page.imagewidth))
+
+
+def _contiguous_count(tiff: tifffile.TiffFile) -> int:
+    """How many images ImageJ stored in one piece; past 4 GB it lists only the first page."""
+    if tiff.is_imagej and tiff.pages.first.is_final and tiff.pages.first.samplesperpixel == 1:
+        count = int((tiff.imagej_metadata or {}).get("images", 1))
+        try:
+            second = tiff.pages[1]
+        except IndexError:
+            return count
+        if second.dataoffsets[0] == tiff.pages.first.dataoffsets[0] + second.nbytes and count > 1:
+            return count
+    return 0
+
+
+def _page_offsets(tiff: tifffile.TiffFile) -> Array:
+    first, offsets = tiff.pages.first, []
+    for number, listed in enumerate(tiff.pages):
+        page = listed.aspage()
+        if page.is_reduced and not first.is_reduced:
+            continue  # a thumbnail
+        if page.shape != first.shape:
+            raise NotAStackError(
+                f"page {number + 1} has the size {page.shape}, but page 1 has {first.shape}. "
+                "Save images of one size together."
+            )
+        _check_page(page)
+        pieces = list(zip(page.dataoffsets, page.databytecounts, strict=True))
+        if len(pieces) < math.prod(page.chunked) or max(map(sum, pieces)) > tiff.filehandle.size:
+            raise ValueError(f"page {number + 1} is cut short")
+        offsets.append(page.offset)
+    # Where the chain of pages breaks, tifffile only logs, and gives the pages before the break.
+    tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
+    if struct.unpack(tiff.tiff.offsetformat, tiff.filehandle.read(tiff.tiff.offsetsize))[0]:
+        raise ValueError(f"it is cut short after page {len(offsets)}")
+    return np.array(offsets)
+
+
+def _pixel_size(tiff: tifffile.TiffFile) -> float | None:
+    try:
+        if tiff.is_ome:
+            pixels = ElementTree.fromstring(tiff.ome_metadata or "").findall(".//{*}Pixels")[0]
+            unit = pixels.get("PhysicalSizeXUnit", "µm")
+            size = float(pixels.attrib["PhysicalSizeX"])
+        else:
+            unit, size = (tiff.imagej_metadata or {})["unit"], 1 / tiff.pages.first.resolution[0]
+        return known_size(float(f"{size * _ANGSTROMS[str(unit).lower()]:.7g}"))
+    except (LookupError, ValueError, ZeroDivisionError, ElementTree.ParseError):
+        return None
+
+
+def start_stack(path: Path, shape: tuple[int, int, int], pixel_size: float | None) -> int:
+    """Write an ImageJ stack of little-endian float32, still blank; return its pixels' offset."""
+    # In nm, because ImageJ's description is ASCII.
+    calibration = {"unit": "nm"} if pixel_size else {}
+    placed = tifffile.imwrite(
+        path,
+        shape=shape,
+        dtype="<f4",
+        byteorder="<",
+        imagej=True,
+        photometric="minisblack",
+        resolution=(10 / pixel_size,) * 2 if pixel_size else None,
+        metadata={"axes": "ZYX", **calibration},
+        truncate=(4 * shape[1] * shape[2] + 256) * shape[0] > 2**32 - 2**25,
+        returnoffset=True,
+    )
+    assert placed is not None
+    return placed[0]

@@ -1,0 +1,99 @@
+"""Writing stacks, in batches that may arrive in any order and from any process."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
+from napari_fbspca.io import mrc
+from napari_fbspca.io.atomic import replacing
+from napari_fbspca.io.opening import TIFF_SUFFIXES, has_suffix
+
+STACK_SUFFIXES = ".mrcs", ".mrc", *TIFF_SUFFIXES
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Of the pixels written so far, for the MRC header."""
+
+    count: int
+    low: float
+    high: float
+    mean: float
+    squared_deviations: float
+
+    @classmethod
+    def of(cls, images: Array) -> Self:
+        mean = images.mean()
+        deviations = (images - mean).reshape(len(images), -1)
+        squares = np.vecdot(deviations, deviations).sum(dtype=float)
+        return cls(images.size, float(images.min()), float(images.max()), float(mean), squares)
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        count, gap = self.count + other.count, other.mean - self.mean
+        between = gap**2 * self.count * other.count / count
+        return Statistics(
+            count,
+            min(self.low, other.low),
+            max(self.high, other.high),
+            self.mean + gap * other.count / count,
+            self.squared_deviations + other.squared_deviations + between,
+        )
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A stack file that is being filled."""
+
+    path: Path
+    offset: int
+
+    def put(self, start: int, images: Array) -> Statistics:
+        """Write images `start`, `start` + 1, ... Doing so twice does no harm."""
+        pixels = np.ascontiguousarray(images, "<f4")
+        with self.path.open("r+b") as file:
+            file.seek(self.offset + start * pixels[0].nbytes)
+            file.write(pixels.data)
+        return Statistics.of(pixels)
+
+
+def check_stack_name(path: Path) -> None:
+    if not has_suffix(path, STACK_SUFFIXES):
+        raise InputError(
+            f"{path}: stacks are written as MRC or TIFF. End the name in .mrcs or .tif."
+        )
+
+
+def write_stack(
+    path: Path,
+    shape: tuple[int, int, int],
+    pixel_size: float | None,
+    fill: Callable[[Draft], Iterable[Statistics]],
+) -> None:
+    """Write float32 MRC or TIFF, by the suffix, atomically. `fill` puts in every image."""
+    check_stack_name(path)
+    is_tiff = has_suffix(path, TIFF_SUFFIXES)
+    with replacing(path) as draft:
+        offset = mrc.HEADER_BYTES
+        if is_tiff:
+            from napari_fbspca.io.tiff import start_stack
+
+            offset = start_stack(draft, shape, pixel_size)
+        total = reduce(add, fill(Draft(draft, offset)))
+        if not is_tiff:
+            rms = np.sqrt(total.squared_deviations / total.count)
+            with draft.open("r+b") as file:
+                file.write(
+                    mrc.stack_header(shape, pixel_size, (total.low, total.high, total.mean, rms))
+                )
+
+
+def write_images(path: Path, images: Array, pixel_size: float | None) -> None:
+    """`write_stack` for images that are all at hand."""
+    write_stack(path, images.shape, pixel_size, lambda draft: [draft.put(0, images)])

@@ -1,0 +1,1 @@
+"""Fitting and denoising whole stacks: batches, progress, cancellation."""

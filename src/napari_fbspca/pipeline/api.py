@@ -1,0 +1,77 @@
+"""The public face of the pipeline. What stands here is kept for good."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.io.stack import as_stack
+from napari_fbspca.pipeline import fit as algorithm
+from napari_fbspca.pipeline.denoise import Denoiser
+from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.pipeline.fitted import Fitted
+from napari_fbspca.pipeline.settings import Settings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A stack's eigenimages and noise level. Immutable; make one with `fit`."""
+
+    _fitted: Fitted
+
+    def __repr__(self) -> str:
+        return f"<Model of radius {self.radius:g} with {len(self.components)} components>"
+
+    @property
+    def radius(self) -> float:
+        """Of the analysed disk, in the input's pixels."""
+        return self._fitted.preparation.radius
+
+    @property
+    def noise_variance(self) -> float:
+        """Per pixel, in the input's units squared."""
+        return self._fitted.noise_variance
+
+    @property
+    def components(self) -> list[tuple[int, int]]:
+        """The (k, l) that count as signal, strongest first."""
+        return list(self._fitted.spectrum.kept)
+
+    @property
+    def mean_image(self) -> Array:
+        """The (y, x) mean over all images and all their rotations."""
+        return self._fitted.mean_image()
+
+    def eigenvalues(self, k: int) -> Array:
+        """All eigenvalues of angular frequency k, descending, in the input's units squared."""
+        return self._fitted.eigenvalues(k)
+
+    def eigenimage(self, k: int, l: int, angle: float = 0.0) -> Array:
+        """The complex (y, x) eigenimage of unit norm, turned counter-clockwise by `angle`°."""
+        return self._fitted.eigenimage(k, l, angle)
+
+    def denoise(self, images: Any) -> Array:
+        """Denoise a `Stack`, an (n, y, x) array or one image; float32 of the same shape."""
+        denoised = Denoiser.of(self._fitted).to_array(as_stack(images), Runner())
+        return denoised.reshape(np.shape(images))
+
+
+def fit(images: Any, *, radius: float | None = None, least_squares: bool = False) -> Model:
+    """Fourier-Bessel steerable PCA, in one streaming pass on all cores.
+
+    Parameters
+    ----------
+    images
+        A `Stack`, or any (n, y, x) array.
+    radius
+        Of the disk that holds the particle, in pixels. By default it is estimated.
+    least_squares
+        Expand by the paper's exact least squares. Many times slower, for nearly the same result.
+
+    Raises
+    ------
+    ValueError
+        With the cause and the remedy, if the images or the options cannot be used.
+    """
+    return Model(algorithm.fit(as_stack(images), Settings(radius, least_squares), Runner()))

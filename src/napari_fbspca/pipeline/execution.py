@@ -1,0 +1,106 @@
+"""Running a function over a stack's batches, with progress and cancellation."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import islice
+from operator import add
+from typing import Any, TypeAlias, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from napari_fbspca.core.types import Mapper
+from napari_fbspca.io.stack import Stack
+
+T = TypeVar("T")
+
+Progress: TypeAlias = Callable[[str, int, int], object]
+"""Told (label, done, total) several times a second. To cancel the work, it raises."""
+
+BatchTask: TypeAlias = Callable[[Stack, int], T]
+"""Takes a batch, and the index of its first image."""
+
+HEARTBEAT_SECONDS = 0.1
+_MOST_THREADS = 16  # each holds a batch, and beyond this they mostly wait for the GIL
+
+
+def no_progress(label: str, done: int, total: int) -> None:
+    """Stands in where nobody watches."""
+
+
+def batch_size(stack: Stack) -> int:
+    """Enough images to keep BLAS busy, and few enough to finish well within a second."""
+    return max(4, min(256, 2**21 // (stack.shape[1] * stack.shape[2])))
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Runs tasks on this machine's cores. Results come in order, so sums repeat exactly."""
+
+    progress: Progress = no_progress
+
+    def map(self, label: str, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        threads, waiting = _thread_count(), iter(items)
+        running: deque[Future[T]] = deque()
+        with single_threaded_blas(), ThreadPoolExecutor(threads, "fbspca") as pool:
+            try:
+                for done in range(len(items)):
+                    fresh = islice(waiting, 2 * threads - len(running))
+                    running.extend(pool.submit(function, item) for item in fresh)
+                    self.progress(label, done, len(items))
+                    while wait([running[0]], HEARTBEAT_SECONDS).not_done:
+                        self.progress(label, done, len(items))
+                    yield running.popleft().result()
+            finally:
+                pool.shutdown(cancel_futures=True)
+        self.progress(label, len(items), len(items))
+
+    def mapper(self, label: str) -> Mapper:
+        return partial(self.map, label)
+
+    def batches(self, label: str, task: BatchTask[T], stack: Stack) -> Iterator[T]:
+        """The task's result for each batch."""
+        size = batch_size(stack)
+
+        def on_batch(start: int) -> T:
+            return task(stack.select(slice(start, start + size)), start)
+
+        return self.map(label, on_batch, range(0, len(stack), size))
+
+    def total(self, label: str, task: BatchTask[T], stack: Stack) -> T:
+        """The sum of the task's results."""
+        return reduce(add, self.batches(label, task, stack))
+
+
+def _thread_count() -> int:
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
+    return min(len(allowed) or os.cpu_count() or 1, _MOST_THREADS)
+
+
+class _BlasLimit:
+    """The limit is global, so of overlapping runs the first sets it and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders, self._restore = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._restore.enter_context(threadpool_limits(1, "blas"))
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._restore.close()
+
+
+single_threaded_blas = _BlasLimit()

@@ -1,0 +1,43 @@
+"""The result of a fit, in the input's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_fbspca.core import steering
+from napari_fbspca.core.grid import embed
+from napari_fbspca.core.spectrum import Spectrum
+from napari_fbspca.core.transform import Transform
+from napari_fbspca.core.types import Array
+from napari_fbspca.pipeline.preparation import Preparation
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """What the public `Model` wraps; the rest of the package works with this."""
+
+    preparation: Preparation
+    spectrum: Spectrum
+    transform: Transform
+    count: int
+    pixel_size: float | None
+
+    @property
+    def noise_variance(self) -> float:
+        return self.spectrum.noise_variance * self.preparation.scale**2
+
+    def eigenvalues(self, k: int) -> Array:
+        return self.spectrum.block(k).eigenvalues * self.preparation.scale**2
+
+    def eigenimage(self, k: int, l: int, angle: float = 0.0) -> Array:
+        image = self._image(k, self.spectrum.block(k, l).vectors[:, l - 1])
+        return image * (steering.phase(k, angle) / float(np.linalg.norm(image)))
+
+    def mean_image(self) -> Array:
+        radial = self._image(0, self.spectrum.mean).real
+        image: Array = radial * self.preparation.scale + self.preparation.level
+        return image.astype(np.float32)
+
+    def _image(self, k: int, vector: Array) -> Array:
+        square = self.transform.basis.image(k, vector, self.preparation.side)
+        return embed(square, self.preparation.shape)

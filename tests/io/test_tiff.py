@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import tifffile
+
+from napari_fbspca import open_stack
+from napari_fbspca.errors import InputError
+
+IMAGES = np.arange(6 * 9 * 10).reshape(6, 9, 10) % 120
+
+
+@pytest.mark.parametrize(
+    ("dtype", "options"),
+    [
+        ("u1", {}),
+        ("i4", {"bigtiff": True}),
+        ("f8", {"byteorder": ">"}),
+        ("u2", {"compression": "lzw", "predictor": True}),
+        ("f2", {"compression": "zlib", "tile": (16, 16)}),
+        ("f4", {"imagej": True}),
+        ("u2", {"imagej": True, "byteorder": ">", "truncate": True}),
+        ("u2", {"imagej": True, "compression": "zlib"}),
+        ("i2", {"ome": True}),
+    ],
+)
+def test_every_kind_of_tiff_gives_float32(tmp_path, dtype, options):
+    tifffile.imwrite(tmp_path / "a.TIF", IMAGES.astype(dtype), **options)
+    stack = open_stack(tmp_path / "a.TIF")
+    np.testing.assert_array_equal(stack[:], IMAGES.astype(np.float32), strict=True)
+    np.testing.assert_array_equal(stack[[4, 1]], IMAGES[[4, 1]])
+    assert stack.pixel_size is None
+
+
+def test_pages_appended_one_by_one_are_one_stack(tmp_path):
+    for image in IMAGES:
+        tifffile.imwrite(tmp_path / "a.tif", image, append=True)
+    np.testing.assert_array_equal(open_stack(tmp_path / "a.tif")[:], IMAGES)
+
+
+def test_three_images_stored_as_planes_are_three_images(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", IMAGES[:3], photometric="rgb", planarconfig="separate")
+    np.testing.assert_array_equal(open_stack(tmp_path / "a.tif")[:], IMAGES[:3])
+
+
+def test_a_folder_or_a_list_comes_in_natural_order(tmp_path):
+    paths = [tmp_path / f"p{number}.tif" for number in (1, 2, 9, 10, 11, 100)]
+    for path, image in zip(paths, IMAGES, strict=True):
+        tifffile.imwrite(path, image)
+    (tmp_path / "._p1.tif").write_bytes(b"left by macOS")
+    np.testing.assert_array_equal(open_stack(tmp_path)[:], IMAGES)
+    np.testing.assert_array_equal(open_stack(sorted(paths))[:], IMAGES)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"imagej": True, "resolution": (4, 4), "metadata": {"unit": "nm"}},
+        {"imagej": True, "resolution": (4000, 4000), "metadata": {"unit": "micron"}},
+        {"ome": True, "metadata": {"PhysicalSizeX": 0.00025}},
+        {"ome": True, "metadata": {"PhysicalSizeX": 2.5, "PhysicalSizeXUnit": "Å"}},
+    ],
+)
+def test_the_pixel_size_is_in_angstrom(tmp_path, options):
+    tifffile.imwrite(tmp_path / "a.tif", IMAGES.astype("f4"), **options)
+    assert open_stack(tmp_path / "a.tif").pixel_size == pytest.approx(2.5)
+
+
+def test_rgb_and_mixed_sizes_say_what_a_stack_needs(tmp_path):
+    tifffile.imwrite(tmp_path / "rgb.tif", np.zeros((5, 9, 9, 3), "u1"))
+    for image in IMAGES[0], IMAGES[1, 1:]:
+        tifffile.imwrite(tmp_path / "mixed.tif", image, append=True)
+    with pytest.raises(InputError, match=r"rgb.tif: .*RGB.*grey"):
+        open_stack(tmp_path / "rgb.tif")
+    with pytest.raises(InputError, match=r"mixed.tif: page 2 .*one size"):
+        open_stack(tmp_path / "mixed.tif")
