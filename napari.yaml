@@ -1,0 +1,40 @@
+name: napari-fbspca
+display_name: FBsPCA
+visibility: public
+categories: [Image Processing, IO, Visualization]
+contributions:
+  commands:
+    - id: napari-fbspca.read
+      title: Open a particle stack
+      python_name: napari_fbspca.plugin.reader:get_reader
+    - id: napari-fbspca.sample
+      title: Open noisy particles
+      python_name: napari_fbspca.plugin.reader:sample
+    - id: napari-fbspca.analyse
+      title: Analyse a particle stack
+      python_name: napari_fbspca.widgets.analyse:AnalyseDock
+    - id: napari-fbspca.eigenimages
+      title: Browse and steer eigenimages
+      python_name: napari_fbspca.widgets.eigenimages:EigenimagesDock
+    - id: napari-fbspca.denoise
+      title: Denoise a particle stack
+      python_name: napari_fbspca.widgets.denoise:DenoiseDock
+  readers:
+    - command: napari-fbspca.read
+      accepts_directories: true
+      filename_patterns: [
+        "*.mrc", "*.mrcs", "*.map", "*.st", "*.tif", "*.tiff", "*.btf",
+        "*.mrc.gz", "*.mrcs.gz", "*.map.gz", "*.st.gz",
+        "*.mrc.bz2", "*.mrcs.bz2", "*.map.bz2", "*.st.bz2",
+      ]
+  sample_data:
+    - key: particles
+      display_name: Noisy particles
+      command: napari-fbspca.sample
+  widgets:
+    - command: napari-fbspca.analyse
+      display_name: Analyse
+    - command: napari-fbspca.eigenimages
+      display_name: Eigenimages
+    - command: napari-fbspca.denoise
+      display_name: Denoise

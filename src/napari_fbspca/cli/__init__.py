@@ -1,0 +1,30 @@
+"""The `fbspca` command. Its flags are public; its functions, but for `main`, are not."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from napari_fbspca.cli.arguments import build_parser
+from napari_fbspca.errors import InputError, InputWarning, explain
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    from napari_fbspca.cli import commands  # after parsing, so that --help is instant
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", InputWarning)
+        warnings.showwarning = _show_warning
+        try:
+            getattr(commands, arguments.command or "demonstrate")(arguments)
+        except (InputError, MemoryError) as error:
+            print(f"fbspca: {explain(error)}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("fbspca: cancelled.", file=sys.stderr)
+            return 130
+    return 0
+
+
+def _show_warning(message: object, *details: object, **more: object) -> None:
+    print(f"fbspca: warning: {message}", file=sys.stderr)

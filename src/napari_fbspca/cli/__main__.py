@@ -1,0 +1,3 @@
+from napari_fbspca.cli import main
+
+raise SystemExit(main())

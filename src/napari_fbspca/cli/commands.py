@@ -1,0 +1,104 @@
+"""What each command does."""
+
+import json
+import os
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from pathlib import Path
+
+from napari_fbspca.cli.progress import ProgressBar
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.opening import open_stack
+from napari_fbspca.io.samples import sample_stack
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.io.writing import check_stack_name
+from napari_fbspca.pipeline.denoise import Denoiser
+from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.pipeline.fit import fit
+from napari_fbspca.pipeline.report import headline
+from napari_fbspca.pipeline.settings import Settings
+
+
+def demonstrate(arguments: Namespace) -> None:
+    stack = sample_stack()
+    if _has_display():
+        _launch(stack)
+        return
+    from napari_fbspca.io.sheets import write_sheet
+
+    folder = Path(tempfile.mkdtemp(prefix="fbspca-sample-"))
+    with ProgressBar() as progress:
+        fitted = fit(stack, Settings(), Runner(progress))
+        denoiser = Denoiser.of(fitted)
+        denoiser.to_file(stack, folder / "denoised.mrcs", Runner(progress))
+    few = stack.select(slice(8))
+    tiles = [("raw", image) for image in few] + [("denoised", image) for image in denoiser(few)]
+    write_sheet(folder / "preview.png", tiles, columns=len(few))
+    print(
+        f"There is no display, so the sample stack was denoised without napari.\n{headline(fitted)}"
+    )
+    print(f"Stack:   {folder / 'denoised.mrcs'}\nPreview: {folder / 'preview.png'}")
+
+
+def view(arguments: Namespace) -> None:
+    stack = _open(arguments)
+    if not _has_display():
+        raise InputError(
+            f"{stack.name}: there is no display to show it on. "
+            "Log in with one (ssh -X), or use `fbspca denoise`."
+        )
+    _launch(stack)
+
+
+def info(arguments: Namespace) -> None:
+    stack = _open(arguments)
+    count, height, width = stack.shape
+    kinds = ", ".join(sorted({source.description for source in stack.sources}))
+    print(f"file:        {stack.name}")
+    print(f"images:      {count} of {width} x {height} px")
+    print(f"pixel size:  {f'{stack.pixel_size:g} Å' if stack.pixel_size else 'unknown'}")
+    print(f"stored as:   {kinds}, in {len(stack.sources)} file(s)")
+
+
+def denoise(arguments: Namespace) -> None:
+    started, stack = time.perf_counter(), _open(arguments)
+    check_stack_name(arguments.output)
+    check_target(arguments.output, overwrite=arguments.overwrite, inputs=stack.files)
+    with ProgressBar() as progress:
+        runner = Runner(progress)
+        fitted = fit(stack, Settings(arguments.radius, arguments.least_squares), runner)
+        Denoiser.of(fitted).to_file(stack, arguments.output, runner)
+    seconds = time.perf_counter() - started
+    if arguments.json:
+        summary = {
+            "output": str(arguments.output),
+            "images": len(stack),
+            "radius": fitted.preparation.radius,
+            "components": len(fitted.spectrum.kept),
+            "noise_variance": fitted.noise_variance,
+            "seconds": seconds,
+        }
+        print(json.dumps(summary))
+    else:
+        print(f"{headline(fitted)}\nWrote {arguments.output} in {seconds:.1f} s.")
+
+
+def _open(arguments: Namespace) -> Stack:
+    return open_stack(arguments.file, signed_bytes=arguments.bytes and arguments.bytes == "signed")
+
+
+def _has_display() -> bool:
+    return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
+
+
+def _launch(stack: Stack) -> None:
+    try:
+        from napari_fbspca.widgets.launch import launch
+    except ImportError as error:
+        raise InputError(
+            f"napari cannot start ({error}). Install a Qt binding: pip install pyqt6"
+        ) from error
+    launch(stack)

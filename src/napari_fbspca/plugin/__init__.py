@@ -1,0 +1,1 @@
+"""Readers, writers, samples and viewer state; all of it works without Qt."""

@@ -1,0 +1,75 @@
+"""Between stacks and napari's image layers."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.stack import Stack, as_stack
+from napari_fbspca.plugin.lazy import LazyImages
+
+# napari's own annotations do not pass a strict check.
+Layer: TypeAlias = Any
+Viewer: TypeAlias = Any
+LayerData: TypeAlias = tuple[Any, dict[str, Any], str]
+
+RESULT_MARK = "fbspca_result"
+
+
+def stack_layer(stack: Stack) -> LayerData:
+    """A lazy, calibrated layer."""
+    name = stack.path.name if stack.path else stack.name
+    stem = name.removesuffix(".gz").removesuffix(".bz2").rsplit(".", 1)[0]
+    looked_at = stack.spread(int(np.clip(2**21 // (stack.shape[1] * stack.shape[2]), 1, 16)))
+    options = {
+        "name": stem or name,
+        "rgb": False,
+        "axis_labels": ("particle", "y", "x"),
+        "contrast_limits": contrast_limits(looked_at[:]),
+    }
+    if size := stack.pixel_size:
+        options |= {"scale": (1, size, size), "units": ("pixel", "angstrom", "angstrom")}
+    return LazyImages(stack), options, "image"
+
+
+def contrast_limits(images: Array) -> tuple[float, float]:
+    """Limits that a few hot or missing pixels do not move."""
+    finite = images[np.isfinite(images)]
+    if not finite.size:
+        return 0.0, 1.0
+    low, high = map(float, np.percentile(finite[:: 1 + 2 * (finite.size >> 18)], [0.05, 99.95]))
+    if low == high:
+        low, high = float(finite.min()), float(finite.max())
+    return (low, high) if low < high else (low, low + max(1.0, abs(low)))
+
+
+def pixels_of(layer: Layer) -> Any:
+    return layer.data[0] if layer.multiscale else layer.data
+
+
+def stack_of(layer: Layer) -> Stack:
+    """The images of any layer, whoever opened it."""
+    if layer.rgb:
+        raise InputError(f"{layer.name}: it holds RGB colour images. Convert them to grey levels.")
+    data = pixels_of(layer)
+    if isinstance(data, LazyImages) and data.render is np.asarray:
+        return data.stack
+    return as_stack(data, layer.name, pixel_size_of(layer))
+
+
+def pixel_size_of(layer: Layer) -> float | None:
+    """In Å, if the layer's unit is a length."""
+    size = layer.scale[-1] * layer.units[-1]
+    return round(float(size.m_as("angstrom")), 7) if size.check("[length]") else None
+
+
+def placement(source: Layer, ndim: int) -> dict[str, Any]:
+    """What puts a layer of `ndim` axes in register with `source`."""
+    names = "scale", "translate", "units", "axis_labels"
+    return {name: tuple(getattr(source, name))[-ndim:] for name in names}
+
+
+def is_input(layer: Layer) -> bool:
+    """Whether this is an image layer that the plugin did not compute."""
+    return hasattr(layer, "rgb") and RESULT_MARK not in layer.metadata

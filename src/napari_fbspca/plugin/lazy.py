@@ -1,0 +1,55 @@
+"""An array for napari's layers, whose images are computed when they are looked at."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.execution import batch_size
+
+
+class LazyImages:
+    """`render` applied to the images of a stack, which lie along the leading axes of `shape`."""
+
+    dtype = np.dtype(np.float32)
+
+    def __init__(
+        self,
+        stack: Stack,
+        render: Callable[[Stack], Array] = np.asarray,
+        shape: tuple[int, ...] | None = None,
+    ) -> None:
+        self.stack, self.render = stack, render
+        self.shape = shape or stack.shape
+        self.ndim, self.size = len(self.shape), math.prod(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[:], dtype)
+
+    def __getitem__(self, key: Any) -> Array:
+        keys = self._one_key_per_axis(key)
+        indices = self._indices(keys[:-2])
+        chosen, step = self.stack.select(indices.ravel()), batch_size(self.stack)
+        images = np.empty((indices.size, *self.shape[-2:]), np.float32)
+        for start in range(0, len(chosen), step):
+            images[start : start + step] = self.render(chosen.select(slice(start, start + step)))
+        return images.reshape(*indices.shape, *self.shape[-2:])[..., *keys[-2:]]
+
+    def _one_key_per_axis(self, key: Any) -> list[Any]:
+        keys = list(key) if isinstance(key, tuple) else [key]
+        gap = next((i for i, item in enumerate(keys) if item is Ellipsis), len(keys))
+        before, after = keys[:gap], keys[gap + 1 :]
+        return before + [slice(None)] * (self.ndim - len(before) - len(after)) + after
+
+    def _indices(self, keys: list[Any]) -> Array:
+        indices = np.zeros((), np.intp)
+        for length, key in zip(self.shape, keys, strict=False):
+            along = range(length) if isinstance(key, slice | int) else np.arange(length)
+            indices = np.add.outer(indices * length, np.asarray(along[key], np.intp))
+        return np.asarray(indices)

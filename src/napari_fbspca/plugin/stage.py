@@ -1,0 +1,99 @@
+"""The plugin's layers on the canvas: made once, then updated, and laid side by side."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from napari_fbspca.plugin.layers import RESULT_MARK, Layer, Viewer, is_input, pixels_of, placement
+
+_CIRCLE = "radius"
+
+
+class Stage:
+    """Owns every layer that is computed from a source layer, by the role it plays."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        self._viewer = viewer
+        self._layers: dict[tuple[Layer, str], Layer] = {}
+
+    def get(self, source: Layer, role: str) -> Layer | None:
+        layer = self._layers.get((source, role))
+        return layer if layer in self._viewer.layers else None
+
+    def put(self, source: Layer, role: str, data: Any, **style: Any) -> Layer:
+        """Show `data` as the image layer "<source> <role>"."""
+        options = placement(source, data.ndim) | style
+        layer = self.get(source, role)
+        if layer is not None and layer.ndim != data.ndim:
+            self._viewer.layers.remove(layer)
+        elif layer is not None:
+            layer.data = data
+            _restyle(layer, options)
+            return layer
+        name = f"{source.name} {role}"
+        layer = self._viewer.add_image(
+            data, name=name, rgb=False, metadata={RESULT_MARK: role}, **options
+        )
+        self._layers[source, role] = layer
+        return layer
+
+    def show_circle(self, source: Layer, radius: float) -> None:
+        """The source alone, with the radius drawn on it. A grid would draw it beside."""
+        centre = np.array(pixels_of(source).shape[-2:]) // 2
+        corners = centre + radius * np.array([[-1, -1], [-1, 1], [1, 1], [1, -1]])
+        if (circle := self.get(source, _CIRCLE)) is not None:
+            circle.data = [corners]
+        else:
+            self.tidy()
+            circle = self._layers[source, _CIRCLE] = self._viewer.add_shapes(
+                [corners],
+                name=f"{source.name} {_CIRCLE}",
+                shape_type="ellipse",
+                edge_color="orange",
+                edge_width=min(centre) / 100,
+                face_color="transparent",
+                opacity=1,
+                **placement(source, 2),
+            )
+            circle.editable = False
+            self._viewer.layers.selection.active = source
+        self.arrange(source, [_CIRCLE])
+
+    def tidy(self) -> None:
+        """Remove the circle, and let go of the layers that the user has removed."""
+        layers = self._viewer.layers
+        for (source, role), layer in list(self._layers.items()):
+            if role == _CIRCLE or source not in layers or layer not in layers:
+                del self._layers[source, role]
+            if role == _CIRCLE and layer in layers:
+                layers.remove(layer)
+
+    def arrange(self, source: Layer, roles: Iterable[str], *, with_source: bool = True) -> None:
+        """Show these of the source's layers, and hide the plugin's others and other stacks."""
+        roles = list(roles)
+        if _CIRCLE not in roles:
+            self.tidy()
+        shown = [source] * with_source + [self.get(source, role) for role in roles]
+        ours = set(self._layers.values())
+        changed = False
+        for layer in self._viewer.layers:
+            managed = layer in ours or layer in shown or (is_input(layer) and layer.ndim > 2)
+            if managed and layer.visible != (layer in shown):
+                layer.visible, changed = layer in shown, True
+        side_by_side = _CIRCLE not in roles and len(shown) > 1
+        if changed or self._viewer.canvas.grid.enabled != side_by_side:
+            self._viewer.canvas.grid.enabled = side_by_side
+            self._viewer.fit_to_view()
+        for layer in filter(None, shown):
+            layer.name_overlay.visible = side_by_side
+
+
+def _restyle(layer: Layer, options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        current = layer.colormap.name if name == "colormap" else tuple(getattr(layer, name))
+        if current == value:
+            continue  # every assignment redraws
+        if name == "contrast_limits":
+            layer.contrast_limits_range = value
+        setattr(layer, name, value)

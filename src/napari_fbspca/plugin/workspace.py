@@ -1,0 +1,83 @@
+"""What the docks of one viewer share."""
+
+from typing import ClassVar, Self
+from weakref import WeakValueDictionary
+
+from psygnal import Signal
+
+from napari_fbspca.plugin.layers import Layer, Viewer, is_input
+from napari_fbspca.plugin.session import Result, Session
+from napari_fbspca.plugin.stage import Stage
+
+
+class Workspace:
+    """The chosen source layer, and a session for each layer that has been analysed."""
+
+    layers_changed = Signal()
+    source_changed = Signal()
+    session_changed = Signal()
+
+    _of_viewer: ClassVar[WeakValueDictionary[int, Self]] = WeakValueDictionary()
+
+    def __init__(self, viewer: Viewer) -> None:
+        self.viewer, self.stage = viewer, Stage(viewer)
+        self._sessions: dict[Layer, Session] = {}
+        self.source: Layer | None = None
+        # napari holds methods weakly but lambdas strongly. So the workspace lives as long as
+        # the viewer, and closing the docks loses no result.
+        viewer.layers.events.inserted.connect(lambda event: self._on_inserted(event.value))
+        viewer.layers.events.removed.connect(lambda event: self._on_removed(event.value))
+        for layer in self.inputs:
+            self._on_inserted(layer)
+        if viewer.layers.selection.active in self.inputs:
+            self.choose(viewer.layers.selection.active)
+
+    @classmethod
+    def of(cls, viewer: Viewer) -> Self:
+        viewer = getattr(viewer, "__wrapped__", viewer)  # each dock gets a proxy of its own
+        if (workspace := cls._of_viewer.get(id(viewer))) is None:
+            workspace = cls._of_viewer[id(viewer)] = cls(viewer)
+        return workspace
+
+    @property
+    def inputs(self) -> list[Layer]:
+        return [layer for layer in self.viewer.layers if is_input(layer)]
+
+    @property
+    def session(self) -> Session | None:
+        return self._sessions.get(self.source)
+
+    def choose(self, source: Layer | None) -> None:
+        if source is not self.source:
+            self.source = source
+            self.source_changed.emit()
+            self.session_changed.emit()
+
+    def present(self, source: Layer, result: Result) -> None:
+        """Show a result in place of the source's last one, unless the source is gone."""
+        if source not in self.viewer.layers:
+            return
+        self._sessions[source] = Session(self.stage, source, result)
+        self._sessions[source].show()
+        self.choose(source)
+        self.session_changed.emit()
+
+    def _on_inserted(self, layer: Layer) -> None:
+        if not is_input(layer):
+            return
+        layer.events.name.connect(self._on_renamed)
+        self.layers_changed.emit()
+        if layer.ndim > 2 or self.source is None:
+            self.choose(layer)
+
+    def _on_renamed(self) -> None:
+        self.layers_changed.emit()
+
+    def _on_removed(self, layer: Layer) -> None:
+        if not is_input(layer):
+            return
+        layer.events.name.disconnect(self._on_renamed)
+        self._sessions.pop(layer, None)
+        self.layers_changed.emit()
+        if layer is self.source:
+            self.choose(next(reversed(self.inputs), None))

@@ -1,0 +1,79 @@
+"""What all docks have in common."""
+
+from qtpy.QtCore import QEvent, QSize, Qt
+from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
+
+from napari_fbspca.plugin.layers import Viewer
+from napari_fbspca.plugin.workspace import Workspace
+from napari_fbspca.widgets.controls import text_label
+from napari_fbspca.widgets.jobs import JobBar
+
+PLUGIN = "napari-fbspca"
+RESULT_DOCKS = "Eigenimages", "Denoise"
+
+
+class Dock(QScrollArea):
+    """A column of controls that scrolls, so that it never forces the window off a small screen."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__()
+        self.workspace = Workspace.of(napari_viewer)
+        self.setWidgetResizable(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setMinimumWidth(350)
+        self.content = QWidget()
+        self.column = QVBoxLayout(self.content)
+        self.column.setContentsMargins(6, 2, 6, 2)
+        self.column.setSpacing(4)
+        self.setWidget(self.content)
+
+    def sizeHint(self) -> QSize:
+        return QSize(370, self.content.sizeHint().height())
+
+    def event(self, event: QEvent | None) -> bool:
+        # napari closes a dock by taking away its parent, and only later deletes it.
+        if event is not None and event.type() == QEvent.Type.ParentChange and not self.parent():
+            self.on_closed()
+        return super().event(event)
+
+    def on_closed(self) -> None:
+        for bar in self.findChildren(JobBar):
+            bar.cancel()
+
+
+class ResultDock(Dock):
+    """A dock that has something to show only after a run."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        self._hint = text_label("Press Run in the Analyse dock first.")
+        self.column.addWidget(self._hint)
+        self.workspace.session_changed.connect(self.refresh)
+
+    def refresh(self) -> None:
+        """Show the current session's state."""
+        self._hint.setVisible(self.workspace.session is None)
+        self.content.setEnabled(self.workspace.session is not None)
+
+    def on_closed(self) -> None:
+        super().on_closed()
+        self.workspace.session_changed.disconnect(self.refresh)
+
+
+def open_docks(viewer: Viewer) -> None:
+    """Analyse on top, and the others as tabs below it. Docks that are open stay as they are."""
+    window = viewer.window
+    already_open = list(window.dock_widgets.values())
+    window.add_plugin_dock_widget(PLUGIN, "Analyse")
+    tabs = []
+    for name in RESULT_DOCKS:
+        frame, dock = window.add_plugin_dock_widget(PLUGIN, name)
+        frame.setWindowTitle(name)  # with the plugin's name, the tabs would not fit
+        if not any(dock == other for other in already_open):
+            tabs.append(frame)
+    for frame in tabs[1:]:
+        frame.parent().tabifyDockWidget(tabs[0], frame)
+    for frame in tabs[:1]:
+        frame.show()
+        frame.raise_()

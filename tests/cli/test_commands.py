@@ -1,0 +1,59 @@
+import json
+import sys
+import tempfile
+
+import mrcfile
+import numpy as np
+import pytest
+from PIL import Image
+
+from napari_fbspca import fit
+
+
+def test_info_shows_what_the_reader_sees(fbspca, stack_file):
+    output = fbspca("info", stack_file)
+    assert "600 of 33 x 33 px" in output
+    assert "1.5 Å" in output
+
+
+def test_denoise_writes_what_the_library_gives(fbspca, stack_file, noisy):
+    summary = json.loads(fbspca("denoise", stack_file, "-o", "out.mrcs", "--radius", 14, "--json"))
+    model = fit(noisy, radius=14)
+    with mrcfile.open("out.mrcs") as file:
+        np.testing.assert_array_equal(file.data, model.denoise(noisy))
+        assert file.voxel_size.x == 1.5
+    assert summary["components"] == len(model.components)
+    assert summary["noise_variance"] == model.noise_variance
+
+
+def test_nothing_is_overwritten_without_consent_and_an_input_never(fbspca, stack_file, tmp_path):
+    (tmp_path / "out.mrcs").write_bytes(b"old")
+    assert "--overwrite" in fbspca("denoise", stack_file, "-o", "out.mrcs", fails=True)
+    assert (tmp_path / "out.mrcs").read_bytes() == b"old"
+    fbspca("denoise", stack_file, "-o", "out.mrcs", "--overwrite")
+    assert mrcfile.read("out.mrcs").shape == (600, 33, 33)
+    assert "input" in fbspca("denoise", stack_file, "-o", stack_file, "--overwrite", fails=True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("info missing.mrcs", "missing.mrcs: cannot be read"),
+        ("denoise particles.mrcs -o out.mrcs --radius 40", "particles.mrcs: a radius of 40"),
+        ("denoise particles.mrcs -o out.jpg", "out.jpg: stacks are written as"),
+        ("denoise particles.mrcs -o nowhere/out.mrcs", "does not exist"),
+    ],
+)
+def test_bad_input_ends_with_one_message(fbspca, stack_file, arguments, message):
+    assert message in fbspca(*arguments.split(), fails=True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere there always is a display")
+def test_without_a_display_the_sample_is_denoised_to_files(fbspca, monkeypatch, tmp_path):
+    monkeypatch.delenv("DISPLAY", raising=False)
+    monkeypatch.delenv("WAYLAND_DISPLAY", raising=False)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    stack, preview = (line.split(maxsplit=1)[1] for line in fbspca().splitlines()[-2:])
+    assert mrcfile.read(stack).shape == (4000, 96, 96)
+    with Image.open(preview) as picture:
+        assert np.asarray(picture).std() > 10

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
+from napari.components import ViewerModel
+
+from napari_fbspca.io.stack import as_stack
+from napari_fbspca.plugin.layers import stack_of
+from napari_fbspca.plugin.lazy import LazyImages
+from napari_fbspca.plugin.reader import get_reader
+
+
+def test_a_stack_opens_lazy_and_calibrated(stack_file, noisy):
+    (layer,) = ViewerModel().open(stack_file, plugin="napari-fbspca")
+    assert (layer.name, layer.axis_labels) == ("particles", ("particle", "y", "x"))
+    assert layer.scale.tolist() == [1, 1.5, 1.5]
+    assert str(layer.units[-1]) == "angstrom"
+    assert -4 < layer.contrast_limits[0] < -2 < 4 < layer.contrast_limits[1] < noisy.max()
+    assert not isinstance(layer.data, np.ndarray)
+    np.testing.assert_array_equal(layer.data[7], noisy[7])
+
+
+def test_the_sample_opens_from_the_menu():
+    (layer,) = ViewerModel().open_sample("napari-fbspca", "particles")
+    assert layer.data.shape == (4000, 96, 96)
+
+
+def test_other_files_and_folders_are_left_to_other_readers(tmp_path):
+    assert get_reader(str(tmp_path / "photo.png")) is None
+    assert get_reader(str(tmp_path)) is None
+
+
+def test_an_rgb_tiff_can_be_viewed_but_not_analysed(tmp_path):
+    tifffile.imwrite(tmp_path / "colour.tif", np.zeros((5, 40, 40, 3), "u1"))
+    (layer,) = ViewerModel().open(tmp_path / "colour.tif", plugin="napari-fbspca")
+    assert layer.rgb
+    with pytest.raises(ValueError, match=r"colour: .*RGB"):
+        stack_of(layer)
+
+
+def test_a_foreign_layers_pixel_size_is_converted_to_angstrom(noisy):
+    viewer = ViewerModel()
+    assert stack_of(viewer.add_image(noisy, scale=(1, 0.2, 0.2), units="nm")).pixel_size == 2
+    assert stack_of(ViewerModel().add_image(noisy, scale=(1, 2, 2))).pixel_size is None
+
+
+@given(st.integers(-3, 2) | st.slices(3), st.integers(-4, 3) | st.slices(4), st.slices(6))
+def test_lazy_images_index_like_an_array(first, second, last):
+    images = np.arange(3 * 4 * 5 * 6, dtype="f4").reshape(3, 4, 5, 6)
+    lazy = LazyImages(as_stack(images), shape=images.shape)
+    np.testing.assert_array_equal(lazy[first, second, ..., last], images[first, second, ..., last])

@@ -1,0 +1,96 @@
+import threading
+
+import numpy as np
+import pytest
+from qtpy.QtCore import Qt, QThreadPool
+from qtpy.QtWidgets import QLabel, QWidget
+
+from napari_fbspca.widgets.dock import open_docks
+from napari_fbspca.widgets.jobs import JobBar
+
+
+class User:
+    """Does what a user can do, through the controls' object names."""
+
+    def __init__(self, viewer, qtbot):
+        self.viewer, self.qtbot = viewer, qtbot
+
+    def all(self, kind, name=None):
+        docks = self.viewer.window.dock_widgets.values()
+        found = [child for dock in docks for child in dock.findChildren(kind)]
+        return [child for child in found if name in (None, child.objectName())]
+
+    def __getitem__(self, name):
+        (control,) = self.all(QWidget, name)
+        return control
+
+    def click(self, name):
+        self.qtbot.mouseClick(self[name], Qt.MouseButton.LeftButton)
+
+    def wait(self):
+        self.qtbot.wait(10)
+        self.qtbot.waitUntil(lambda: not any(bar.busy for bar in self.all(JobBar)), timeout=60_000)
+
+    def finish(self, name):
+        self.click(name)
+        self.wait()
+
+    def run(self, radius=15):
+        self["radius"].setValue(radius - 1)
+        self["radius"].setValue(radius)
+        self.finish("run")
+
+    def pixels(self, name, index=()):
+        return np.array(self.viewer.layers[name].data[index])
+
+    @property
+    def text(self):
+        return "\n".join(label.text() for label in self.all(QLabel) if not label.isHidden())
+
+    @property
+    def layer_names(self):
+        return [layer.name for layer in self.viewer.layers]
+
+
+@pytest.fixture
+def user(make_napari_viewer, qtbot):
+    viewer = make_napari_viewer()
+    open_docks(viewer)
+    yield User(viewer, qtbot)
+    for name, dock in list(viewer.window.dock_widgets.items()):
+        if "fbspca" in name:
+            viewer.window.remove_dock_widget(dock)
+    assert QThreadPool.globalInstance().waitForDone(30_000)
+    qtbot.wait(10)
+
+
+@pytest.fixture
+def analysed(user, stack_file):
+    user.viewer.open(stack_file, plugin="napari-fbspca")
+    user.run()
+    return user
+
+
+class GatedArray:
+    """An array whose reads from worker threads wait at a gate, which holds a run open."""
+
+    def __init__(self, images):
+        self._images, self.gate, self.reached = images, threading.Event(), threading.Event()
+        self.shape, self.dtype, self.ndim, self.size = images.shape, images.dtype, 3, images.size
+
+    def __getitem__(self, key):
+        if threading.current_thread() is not threading.main_thread():
+            self.reached.set()
+            self.gate.wait(30)
+        return self._images[key]
+
+
+@pytest.fixture
+def running(user, noisy):
+    """The gate of a run that is under way."""
+    array = GatedArray(noisy)
+    user.viewer.add_image(array, name="slow", contrast_limits=(-3, 6))
+    user.click("run")
+    user.qtbot.waitUntil(array.reached.is_set)
+    yield array.gate
+    array.gate.set()

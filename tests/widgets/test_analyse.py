@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+from qtpy.QtCore import Qt, QThreadPool
+from qtpy.QtWidgets import QLabel
+
+from napari_fbspca import fit
+from napari_fbspca.widgets.dock import open_docks
+
+
+def let_workers_end(user, gate):
+    gate.set()
+    assert QThreadPool.globalInstance().waitForDone(30_000)
+    user.qtbot.wait(100)
+
+
+def test_run_shows_the_denoised_stack_and_a_second_run_updates_it(analysed, noisy):
+    for radius in 15, 12:
+        analysed.run(radius)
+        model = fit(noisy, radius=radius)
+        assert analysed.layer_names[:3] == [
+            "particles",
+            "particles denoised",
+            "particles eigenimage",
+        ]
+        assert len(analysed.layer_names) == 3
+        shown = analysed.pixels("particles denoised", 9)
+        np.testing.assert_allclose(shown, model.denoise(noisy[9]), atol=1e-4)
+        assert f"{len(model.components)} components kept" in analysed.text
+    assert all(layer.scale[-1] == 1.5 for layer in analysed.viewer.layers)
+
+
+def test_the_circle_shows_the_estimated_radius_and_follows_the_control(user, noisy):
+    user.viewer.add_image(noisy, name="foreign")
+    user.wait()
+    assert user["radius"].value() == fit(noisy).radius
+    user["radius"].setValue(9)
+    (corners,) = user.viewer.layers["foreign radius"].data
+    assert (corners.min(), corners.max()) == (16 - 9, 16 + 9)
+
+
+def test_cancel_frees_run_at_once_and_shows_no_result(user, running):
+    assert not user["run"].isEnabled()
+    user.click("cancel")
+    assert user["run"].isEnabled()
+    let_workers_end(user, running)
+    assert "slow denoised" not in user.layer_names
+    user.run()
+    assert "slow denoised" in user.layer_names
+
+
+def test_removing_the_layer_in_mid_run_is_safe(user, running):
+    user.viewer.layers.remove("slow")
+    let_workers_end(user, running)
+    assert user.layer_names == []
+    assert user["run"].isEnabled()
+
+
+def test_closing_the_docks_in_mid_run_is_safe(user, running):
+    user.viewer.window.remove_dock_widget("all")
+    let_workers_end(user, running)
+    assert user.layer_names == ["slow"]
+
+
+def test_a_result_outlives_its_docks(analysed):
+    analysed["k"].setValue(5)
+    analysed.viewer.window.remove_dock_widget("all")
+    open_docks(analysed.viewer)
+    assert analysed["k"].value() == 5
+
+
+def test_errors_appear_as_plain_text_and_run_works_again(user, noisy):
+    user.finish("run")
+    assert "no stack yet" in user.text
+    broken = noisy.copy()
+    broken[41, 0, 0] = np.nan
+    for images, message in (broken, "image 41"), (noisy[0], "single image"):
+        user.viewer.layers.clear()
+        user.viewer.add_image(images, name="<b>bad</b>")
+        user.finish("run")
+        (label,) = (
+            label
+            for label in user.all(QLabel)
+            if message in label.text() and label.isVisibleTo(user["run"].parent())
+        )
+        assert label.text().startswith("<b>bad</b>: ")
+        assert label.textFormat() == Qt.TextFormat.PlainText
+    user.viewer.add_image(noisy, name="good")
+    user.run()
+    assert "good denoised" in user.layer_names
+
+
+@pytest.mark.filterwarnings("ignore:.*id or machine stamp")
+@pytest.mark.parametrize("name", ["hand.mrcs", "sample.mrcs"])
+def test_public_stacks_run_with_defaults(user, data, name):
+    (layer,) = user.viewer.open(data / name, plugin="napari-fbspca")
+    user.finish("run")
+    assert 0 < user.pixels(f"{layer.name} denoised", 0).std() < 1.01 * layer.data[0].std()
