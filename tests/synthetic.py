@@ -2,6 +2,8 @@
 
 import mrcfile
 import numpy as np
+import pandas as pd
+import starfile
 from scipy.spatial.transform import Rotation
 
 
@@ -38,4 +40,54 @@ def save_mrc(path, images, pixel_size=None):
     with mrcfile.new(path, np.array(images), overwrite=True) as file:
         if pixel_size:
             file.voxel_size = pixel_size
+    return path
+
+
+def ctf(side, u, v, angle, pixel_size, phase=0.0, b_factor=0.0):
+    """RELION's formula at 300 kV, Cs 2.7 mm and Q0 0.1, on the grid of an fft2."""
+    ky, kx = np.meshgrid(*[np.fft.fftfreq(side, pixel_size)] * 2, indexing="ij")
+    wavelength, k2 = 12.2643247 / np.sqrt(3e5 * (1 + 0.978466e-6 * 3e5)), kx**2 + ky**2
+    defocus = (u + v) / 2 + (u - v) / 2 * np.cos(2 * (np.arctan2(ky, kx) - np.radians(angle)))
+    chi = np.pi * wavelength * defocus * k2 - np.pi / 2 * 2.7e7 * wavelength**3 * k2**2
+    return np.exp(-b_factor * k2 / 4) * np.sin(chi + np.radians(phase) + np.arcsin(0.1))
+
+
+def filtered(images, filters):
+    return np.fft.ifft2(np.fft.fft2(images) * filters).real.astype(np.float32)
+
+
+def moved(images, shifts):
+    """Each image moved by its (right, down)."""
+    f = np.fft.fftfreq(images.shape[-1])
+    right, down = np.asarray(shifts).T[:, :, None, None]
+    return filtered(images, np.exp(-2j * np.pi * (right * f + down * f[:, None])))
+
+
+def save_star(path, images, pixel_size=4.0, optics=None, **columns):
+    """A RELION 3.1 file, written by the starfile library, and its stack beside it."""
+    stack = save_mrc(path.with_suffix(".mrcs"), images)
+    group = {"OpticsGroup": 1, "Voltage": 300, "SphericalAberration": 2.7, "AmplitudeContrast": 0.1}
+    group |= {"ImagePixelSize": pixel_size} | (optics or {})
+    names = [f"{number + 1:06}@{stack.name}" for number in range(len(images))]
+    columns = {"ImageName": names, "OpticsGroup": 1} | columns
+    tables = {"optics": pd.DataFrame([group]), "particles": pd.DataFrame(columns)}
+    starfile.write({name: table.add_prefix("rln") for name, table in tables.items()}, path)
+    return path
+
+
+def defocus_columns(count, low=8_000, high=25_000):
+    rng = np.random.default_rng(4)
+    u = rng.uniform(low, high, count)
+    return {"DefocusU": u, "DefocusV": u - 600, "DefocusAngle": rng.uniform(0, 180, count)}
+
+
+def ctfs(side, columns, pixel_size=4.0):
+    return np.array([ctf(side, *row, pixel_size) for row in zip(*columns.values(), strict=True)])
+
+
+def save_cs(path, fields):
+    columns = {name: np.asarray(values) for name, values in fields.items()}
+    dtype = [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
+    with path.open("wb") as file:
+        np.save(file, np.array(list(zip(*columns.values(), strict=True)), dtype))
     return path

@@ -138,7 +138,7 @@ def _unpack(packed: RawImages, stream: BufferedIOBase) -> RawImages:
         while chunk := stream.read(min(2**22, images.end - copy.tell())):
             copy.write(chunk)
         images.check_length(copy.tell())
-    stream.read(1)  # the checksum is only compared at the end of the stream
+    stream.read(2**26)  # the checksum is only compared at the end of the stream
     return images
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
+from napari_fbspca.io.metadata import Metadata
 from napari_fbspca.io.source import ArraySource, Source
 
 
@@ -28,6 +29,8 @@ class Stack:
     positions: range | Array  # of this stack's images in that sequence
     numbers: range | Array  # of this stack's images in the file that the user opened
     path: Path | None = None
+    metadata: Metadata = field(default_factory=Metadata)
+    companions: tuple[Path, ...] = ()  # further files that the metadata came from
 
     @classmethod
     def of(cls, sources: Sequence[Source], name: str, path: Path | None = None) -> Self:
@@ -51,7 +54,7 @@ class Stack:
     @property
     def files(self) -> list[Path]:
         """Every file that the stack depends on."""
-        paths = [self.path, *(source.path for source in self.sources)]
+        paths = [self.path, *self.companions, *(source.path for source in self.sources)]
         return [path for path in paths if path is not None]
 
     def __len__(self) -> int:
@@ -79,7 +82,13 @@ class Stack:
         if not isinstance(which, slice):
             which = self._indices(np.asarray(which))
         positions, numbers = _pick(self.positions, which), _pick(self.numbers, which)
-        return replace(self, positions=positions, numbers=numbers)
+        metadata = self.metadata.select(which)
+        return replace(self, positions=positions, numbers=numbers, metadata=metadata)
+
+    def holding(self, images: Array) -> "Stack":
+        """This stack with its images, which have been read, kept in memory."""
+        sources, starts = as_stack(images).sources, np.zeros(1, int)
+        return replace(self, sources=sources, starts=starts, positions=range(len(self)))
 
     def spread(self, count: int) -> "Stack":
         """At most `count` images, from all over the stack."""
