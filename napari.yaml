@@ -10,6 +10,9 @@ contributions:
     - id: napari-fbspca.sample
       title: Open noisy particles
       python_name: napari_fbspca.plugin.reader:sample
+    - id: napari-fbspca.realistic_sample
+      title: Open particles with CTF, shifts and coloured noise
+      python_name: napari_fbspca.plugin.reader:realistic_sample
     - id: napari-fbspca.analyse
       title: Analyse a particle stack
       python_name: napari_fbspca.widgets.analyse:AnalyseDock
@@ -23,7 +26,7 @@ contributions:
     - command: napari-fbspca.read
       accepts_directories: true
       filename_patterns: [
-        "*.mrc", "*.mrcs", "*.map", "*.st", "*.tif", "*.tiff", "*.btf",
+        "*.mrc", "*.mrcs", "*.map", "*.st", "*.tif", "*.tiff", "*.btf", "*.star", "*.cs",
         "*.mrc.gz", "*.mrcs.gz", "*.map.gz", "*.st.gz",
         "*.mrc.bz2", "*.mrcs.bz2", "*.map.bz2", "*.st.bz2",
       ]
@@ -31,6 +34,9 @@ contributions:
     - key: particles
       display_name: Noisy particles
       command: napari-fbspca.sample
+    - key: realistic
+      display_name: Particles with CTF, shifts and coloured noise
+      command: napari-fbspca.realistic_sample
   widgets:
     - command: napari-fbspca.analyse
       display_name: Analyse

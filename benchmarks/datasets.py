@@ -68,6 +68,53 @@ def save(name, images, pixel_size=2.8):
     return path
 
 
+def ctf(side, defocus_u, defocus_v, angle, pixel_size=2.8):
+    """RELION's formula at 300 kV, Cs 2.7 mm and Q0 0.1, on the grid of an rfft2."""
+    ky, kx = np.meshgrid(
+        fft.fftfreq(side, pixel_size), fft.rfftfreq(side, pixel_size), indexing="ij"
+    )
+    wavelength, squared = 12.2643247 / np.sqrt(3e5 * (1 + 0.978466e-6 * 3e5)), kx**2 + ky**2
+    astigmatism = np.cos(2 * (np.arctan2(ky, kx) - np.radians(angle)))
+    defocus = (defocus_u + defocus_v) / 2 + (defocus_u - defocus_v) / 2 * astigmatism
+    chi = np.pi * wavelength * (defocus * squared - 2.7e7 / 2 * wavelength**2 * squared**2)
+    return np.sin(chi + np.arcsin(0.1))
+
+
+def filtered(images, filters):
+    """Each image times its own filter in Fourier space."""
+    result = np.empty(images.shape, np.float32)
+    for target, image, factor in zip(result, images, filters, strict=False):
+        target[:] = fft.irfft2(fft.rfft2(image) * factor, image.shape)
+    return result
+
+
+def shifted(images, reach, seed=3):
+    """Moved by up to `reach` pixels along each axis, uniformly."""
+    side = images.shape[-1]
+    ky, kx = fft.fftfreq(side)[:, None], fft.rfftfreq(side)
+    shifts = np.random.default_rng(seed).uniform(-reach, reach, (len(images), 2))
+    return filtered(images, (np.exp(-2j * np.pi * (ky * y + kx * x)) for x, y in shifts))
+
+
+def with_ctf(name, clean, snr, groups=None):
+    """A STAR file and its stack, with defocus from 1 to 3 µm; in `groups`, if given.
+
+    The SNR is that of the images after the CTF.
+    """
+    count, side = clean.shape[:2]
+    share = np.random.default_rng(2).random(count)
+    defocus = 10_000 + 20_000 * (share if groups is None else (share * groups // 1 + 0.5) / groups)
+    save(f"{name}.mrcs", with_noise(filtered(clean, (ctf(side, d, d, 0) for d in defocus)), snr))
+    optics = "OpticsGroup Voltage SphericalAberration AmplitudeContrast ImagePixelSize ImageSize"
+    particles = "ImageName DefocusU DefocusV DefocusAngle OpticsGroup"
+    lines = ["data_optics", "loop_", *(f"_rln{label}" for label in optics.split())]
+    lines += [f"1 300 2.7 0.1 2.8 {side}", "", "data_particles", "loop_"]
+    lines += [f"_rln{label}" for label in particles.split()]
+    lines += [f"{i}@{name}.mrcs {d:.2f} {d:.2f} 0 1" for i, d in enumerate(defocus, start=1)]
+    (OUT / f"{name}.star").write_text("\n".join(lines) + "\n")
+    return OUT / f"{name}.star"
+
+
 def disk(side, radius):
     return np.hypot(*(np.indices((side, side)) - side // 2)) < radius
 

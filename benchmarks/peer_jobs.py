@@ -33,5 +33,29 @@ def fle_transform(side):
     return _best_rate(basis.evaluate_t, side, (16, 128))
 
 
+def _aspire_source(path):
+    import mrcfile
+    from aspire.source import ArrayImageSource, RelionSource
+
+    if path.endswith(".star"):
+        return RelionSource(path)
+    return ArrayImageSource(mrcfile.read(path), pixel_size=2.8)
+
+
+def aspire_denoise(path, output):
+    """File to denoised file, by the covariance Wiener filter in FFBBasis2D."""
+    import mrcfile
+    from aspire.basis import FFBBasis2D
+    from aspire.denoising import DenoiserCov2D
+    from aspire.noise import WhiteNoiseEstimator
+
+    source = _aspire_source(path)
+    variance = WhiteNoiseEstimator(source).estimate()
+    denoiser = DenoiserCov2D(source, FFBBasis2D(source.L, dtype=np.float32), variance)
+    with mrcfile.new_mmap(output, (source.n, source.L, source.L), 2, overwrite=True) as file:
+        for start in range(0, source.n, 512):
+            file.data[start : start + 512] = denoiser.denoise[start : start + 512].asnumpy()
+
+
 if __name__ == "__main__":
     print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

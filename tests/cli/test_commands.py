@@ -8,6 +8,7 @@ import pytest
 from PIL import Image
 
 from napari_fbspca import fit
+from tests.synthetic import save_star
 
 
 def test_info_shows_what_the_reader_sees(fbspca, stack_file):
@@ -57,3 +58,14 @@ def test_without_a_display_the_sample_is_denoised_to_files(fbspca, monkeypatch, 
     assert mrcfile.read(stack).shape == (4000, 96, 96)
     with Image.open(preview) as picture:
         assert np.asarray(picture).std() > 10
+
+
+def test_preparation_flags_reach_the_fit(fbspca, noisy, tmp_path):
+    save_star(tmp_path / "job" / "run.star", noisy[:, 1:, 1:], DefocusU=1e4).rename("run.star")
+    assert "--data-dir" in fbspca("info", "run.star", fails=True)
+    command = "denoise run.star --data-dir job -o out.mrcs --bin 2 --no-whiten --centre align"
+    assert "lacks rlnDefocusV, rlnDefocusAngle" in fbspca(*command.split(), fails=True)
+    output = fbspca(*command.split(), "--ctf", "off")
+    assert all(note in output for note in ("CTF: off", "Whitening: off", "Centring: by search"))
+    with mrcfile.open("out.mrcs") as file:
+        assert (file.data.shape, file.voxel_size.x) == ((600, 16, 16), 8)

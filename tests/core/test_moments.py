@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 from napari_fbspca.core.basis import Basis
-from napari_fbspca.core.moments import Moments
+from napari_fbspca.core.moments import Moments, Observed
 from napari_fbspca.core.transform import Transform
 from tests.oracles import psi
 
@@ -24,7 +24,7 @@ def test_blocks_equal_the_covariance_of_rotated_and_reflected_copies(rng):
     copies = drawn(np.concatenate([centres * turns, centres.conj() * turns])).reshape(-1, 29 * 29)
     coefficients = np.concatenate(psi(14, 29)).reshape(-1, 29 * 29).conj() @ copies.T
 
-    moments = Moments.of(TRANSFORM.analyse(drawn(centres).astype(np.float32)))
+    moments = Moments.of(Observed(TRANSFORM.analyse(drawn(centres).astype(np.float32))))
 
     blocks = block_diag(*map(moments.covariance, range(len(moments.products))))
     np.testing.assert_allclose(blocks, np.cov(coefficients, bias=True), atol=1e-3)
@@ -35,7 +35,8 @@ def test_blocks_equal_the_covariance_of_rotated_and_reflected_copies(rng):
 def test_moments_of_parts_add_up_to_those_of_the_whole(cut):
     images = np.random.default_rng(0).normal(3, 1, (12, 29, 29)).astype(np.float32)
     whole, head, tail = (
-        Moments.of(TRANSFORM.analyse(part)) for part in (images, images[:cut], images[cut:])
+        Moments.of(Observed(TRANSFORM.analyse(part)))
+        for part in (images, images[:cut], images[cut:])
     )
     for k in 0, 1, 7:
         np.testing.assert_allclose((head + tail).covariance(k), whole.covariance(k), atol=1e-4)

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 from qtpy.QtCore import Qt, QThreadPool
-from qtpy.QtWidgets import QLabel
+from qtpy.QtWidgets import QFileDialog
 
 from napari_fbspca import fit
 from napari_fbspca.widgets.dock import open_docks
+from tests.synthetic import add_noise, particles, save_star
 
 
 def let_workers_end(user, gate):
@@ -77,11 +78,8 @@ def test_errors_appear_as_plain_text_and_run_works_again(user, noisy):
         user.viewer.layers.clear()
         user.viewer.add_image(images, name="<b>bad</b>")
         user.finish("run")
-        (label,) = (
-            label
-            for label in user.all(QLabel)
-            if message in label.text() and label.isVisibleTo(user["run"].parent())
-        )
+        label = user["cancel"].parent().parent().message
+        assert message in label.text()
         assert label.text().startswith("<b>bad</b>: ")
         assert label.textFormat() == Qt.TextFormat.PlainText
     user.viewer.add_image(noisy, name="good")
@@ -95,3 +93,36 @@ def test_public_stacks_run_with_defaults(user, data, name):
     (layer,) = user.viewer.open(data / name, plugin="napari-fbspca")
     user.finish("run")
     assert 0 < user.pixels(f"{layer.name} denoised", 0).std() < 1.01 * layer.data[0].std()
+
+
+def test_options_reach_the_fit_and_are_reported(user):
+    user.viewer.open_sample("napari-fbspca", "realistic")
+    user["ctf"].setCurrentText("flip phases only")
+    user["whiten"].setChecked(False)
+    user.run(40)
+    for note in "CTF: phases flipped only", "Whitening: off", "Centring: by the file's origins":
+        assert note in user.text
+
+
+def test_binning_is_suggested_for_large_boxes_but_never_silent(user):
+    user.viewer.add_image(add_noise(particles(20, 200), 1), name="large", scale=(1, 3, 3))
+    assert not user["bin"].isHidden()
+    assert user["binning"].value() == 1
+    user.click("bin")
+    user.run(40)
+    assert "Binning: from 200 to 100 px" in user.text
+    assert user.pixels("large denoised", 0).shape == (200, 200)
+    assert user.viewer.layers["large eigenimage"].data_to_world((50, 50)) == (300, 300)
+
+
+def test_a_missing_stack_can_be_pointed_at(user, noisy, tmp_path, monkeypatch):
+    star = save_star(tmp_path / "job" / "run.star", noisy)
+    (tmp_path / "elsewhere").mkdir()
+    star.with_suffix(".mrcs").rename(tmp_path / "elsewhere" / "run.mrcs")
+    monkeypatch.setattr(QFileDialog, "getOpenFileNames", lambda *_: ([str(star)], ""))
+    monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(tmp_path / "elsewhere"))
+    user.finish("open")
+    assert str(star.with_suffix(".mrcs")) in user.text
+    assert not user["find"].isHidden()
+    user.finish("find")
+    np.testing.assert_array_equal(user.pixels("run", 3), noisy[3])

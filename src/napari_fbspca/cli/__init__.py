@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from io import TextIOWrapper
 
 from napari_fbspca.cli.arguments import build_parser
 from napari_fbspca.errors import InputError, InputWarning, explain
@@ -10,6 +11,8 @@ from napari_fbspca.errors import InputError, InputWarning, explain
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every console can show σ or Å
     from napari_fbspca.cli import commands  # after parsing, so that --help is instant
 
     with warnings.catch_warnings():

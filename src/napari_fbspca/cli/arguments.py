@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
-from argparse import ArgumentParser
+from argparse import SUPPRESS, ArgumentParser
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,10 @@ def _add_command(commands: Any, name: str, summary: str) -> ArgumentParser:
     parser: ArgumentParser = commands.add_parser(
         name, help=summary, description=summary, allow_abbrev=False
     )
-    parser.add_argument("file", type=Path, nargs="+", help="a stack, a folder, or several files")
+    parser.add_argument("file", type=Path, nargs="+", help="MRC, TIFF, STAR, .cs, or a folder")
+    parser.add_argument(
+        "--data-dir", type=Path, help="where else to look for the stacks of a STAR or .cs file"
+    )
     parser.add_argument(
         "--bytes", choices=("signed", "unsigned"), help="override how 8-bit MRC pixels are read"
     )
@@ -36,9 +40,26 @@ def _add_command(commands: Any, name: str, summary: str) -> ArgumentParser:
 
 
 def _add_fit_options(group: Any) -> None:
-    group.add_argument(
-        "--radius", type=float, help="of the particle, in pixels (default: estimated)"
+    """Each is stored under its name in `Settings`, and only if it is given."""
+    add = partial(group.add_argument, default=SUPPRESS)
+    add("--radius", type=float, help="of the particle, in input pixels (default: estimated)")
+    add("--bin", dest="binning", type=int, metavar="FACTOR", help="shrink by Fourier cropping")
+    add(
+        "--ctf",
+        choices=("auto", "full", "flip", "flipped", "premultiplied", "off"),
+        help="full: phases and amplitudes; flip: phases only; flipped, premultiplied: what "
+        "extraction has done already (default: auto, by the metadata)",
     )
-    group.add_argument(
-        "--least-squares", action="store_true", help="expand by exact least squares (slow)"
+    add(
+        "--centre",
+        choices=("auto", "metadata", "align", "off"),
+        help="align: also search for each centre (default: auto, the metadata's origins if any)",
     )
+    add("--no-whiten", dest="whiten", action="store_false", help="take the noise to be white")
+    add(
+        "--keep-outliers",
+        dest="remove_outliers",
+        action="store_false",
+        help="leave hot pixels and dead frames in",
+    )
+    add("--least-squares", action="store_true", help="expand by exact least squares (slow)")

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from argparse import Namespace
+from dataclasses import fields
 from pathlib import Path
 
 from napari_fbspca.cli.progress import ProgressBar
@@ -61,6 +62,10 @@ def info(arguments: Namespace) -> None:
     print(f"images:      {count} of {width} x {height} px")
     print(f"pixel size:  {f'{stack.pixel_size:g} Å' if stack.pixel_size else 'unknown'}")
     print(f"stored as:   {kinds}, in {len(stack.sources)} file(s)")
+    print(f"CTF:         {stack.metadata.describe_ctf()}")
+    print(f"origins:     {'none' if stack.metadata.origins is None else 'per particle'}")
+    for companion in stack.companions:
+        print(f"joined with: {companion}")
 
 
 def denoise(arguments: Namespace) -> None:
@@ -69,7 +74,7 @@ def denoise(arguments: Namespace) -> None:
     check_target(arguments.output, overwrite=arguments.overwrite, inputs=stack.files)
     with ProgressBar() as progress:
         runner = Runner(progress)
-        fitted = fit(stack, Settings(arguments.radius, arguments.least_squares), runner)
+        fitted = fit(stack, _settings(arguments), runner)
         Denoiser.of(fitted).to_file(stack, arguments.output, runner)
     seconds = time.perf_counter() - started
     if arguments.json:
@@ -79,15 +84,23 @@ def denoise(arguments: Namespace) -> None:
             "radius": fitted.preparation.radius,
             "components": len(fitted.spectrum.kept),
             "noise_variance": fitted.noise_variance,
+            "notes": fitted.notes,
             "seconds": seconds,
         }
         print(json.dumps(summary))
     else:
-        print(f"{headline(fitted)}\nWrote {arguments.output} in {seconds:.1f} s.")
+        print(*fitted.notes, headline(fitted), sep="\n")
+        print(f"Wrote {arguments.output} in {seconds:.1f} s.")
 
 
 def _open(arguments: Namespace) -> Stack:
-    return open_stack(arguments.file, signed_bytes=arguments.bytes and arguments.bytes == "signed")
+    signed_bytes = arguments.bytes and arguments.bytes == "signed"
+    return open_stack(arguments.file, data_dir=arguments.data_dir, signed_bytes=signed_bytes)
+
+
+def _settings(arguments: Namespace) -> Settings:
+    names = {field.name for field in fields(Settings)}
+    return Settings(**{name: value for name, value in vars(arguments).items() if name in names})
 
 
 def _has_display() -> bool:

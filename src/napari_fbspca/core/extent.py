@@ -36,6 +36,22 @@ def particle_radius(images: Array) -> int:
     return int(np.clip(np.ceil(reach * _MARGIN + 1), SMALLEST_RADIUS, side // 2))
 
 
+def mask_radius(images: Array) -> float:
+    """Where noisy images have been masked off, or infinity if they have not.
+
+    A checkerboard filter passes noise alone, since particles have no power that far out.
+    """
+    side = images.shape[-1]
+    roughness = np.mean(np.diff(np.diff(images, 2, axis=1), 2, axis=2) ** 2, axis=0) / 36
+    distance = radii(side)[1:-1, 1:-1]
+    profile = ring_means(roughness, distance.astype(int))
+    inner = np.median(profile[: max(2, side // 5)])
+    is_noisy = inner > 0.01 * images[:, radii(side) < side / 5].var()
+    if not is_noisy or np.median(roughness[distance >= side / 2 - 1]) > inner / 10:
+        return np.inf
+    return float(np.flatnonzero(profile > 0.85 * inner)[-1])
+
+
 def _binned(images: Array, factor: int) -> Array:
     side = images.shape[-1] // factor * factor
     rows = np.sum([images[..., start:side:factor, :side] for start in range(factor)], axis=0)

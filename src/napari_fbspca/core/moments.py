@@ -1,4 +1,9 @@
-"""Sums over images: the only state of a fit. They add, so batches can come from anywhere."""
+"""Sums over images: the only state of a fit. They add, so batches can come from anywhere.
+
+With a CTF, an image gives z = h∘a: its phase-flipped coefficients a, times its radial |CTF| h
+(Marshall, Mickelin, Shi and Singer, 2023). Divided by the root mean square of h, z has white
+noise again, and that is the space in which means and covariances are given.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,6 +11,27 @@ from typing import Self
 import numpy as np
 
 from napari_fbspca.core.types import Array, Coefficients
+
+_TINY = 1e-12  # for a frequency at which every CTF is zero
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """A batch in the Fourier-Bessel basis."""
+
+    coefficients: Coefficients  # a, or z if there is a CTF
+    power: list[Array] | None = None  # by k: h², as (functions, images)
+
+
+@dataclass(frozen=True, eq=False)
+class _CtfMoments:
+    power: tuple[Array, ...]  # by k: Σ h²
+    pairs: tuple[Array, ...]  # by k: Σ h²·h²ᵀ
+    cross: Array  # Σ z·h²ᵀ at k = 0, which it takes to remove the mean
+
+    def __add__(self, other: "_CtfMoments") -> "_CtfMoments":
+        power, pairs = _add(self.power, other.power), _add(self.pairs, other.pairs)
+        return _CtfMoments(power, pairs, self.cross + other.cross)
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,33 +41,68 @@ class Moments:
     count: int
     total: Array  # of the k = 0 coefficients, which alone have a mean
     products: tuple[Array, ...]  # by k, with the cos and sin parts taken together
+    ctf: _CtfMoments | None
 
     @classmethod
-    def of(cls, coefficients: Coefficients) -> Self:
+    def of(cls, observed: Observed) -> Self:
         # The mean is taken out of this block later, which float32 products would not survive.
-        radial = coefficients[0][:, 0].astype(np.float64)
-        samples = [radial] + [block.reshape(len(block), -1) for block in coefficients[1:]]
-        return cls(radial.shape[1], radial.sum(axis=1), _products(samples))
+        radial = observed.coefficients[0][:, 0].astype(np.float64)
+        others = [
+            block.reshape(len(block), 2 * radial.shape[1]) for block in observed.coefficients[1:]
+        ]
+        ctf = None
+        if observed.power is not None:
+            power = [observed.power[0].astype(np.float64), *observed.power[1:]]
+            sums = tuple(block.sum(axis=1).astype(np.float64) for block in power)
+            ctf = _CtfMoments(sums, _products(power), radial @ power[0].T)
+        return cls(radial.shape[1], radial.sum(axis=1), _products([radial, *others]), ctf)
 
     def __add__(self, other: "Moments") -> "Moments":
-        products = tuple(map(np.add, self.products, other.products))
-        return Moments(self.count + other.count, self.total + other.total, products)
+        ctf = self.ctf + other.ctf if self.ctf and other.ctf else None
+        products = _add(self.products, other.products)
+        return Moments(self.count + other.count, self.total + other.total, products, ctf)
 
     def samples(self, k: int) -> int:
         """N_k: every image gives a cos and a sin sample. At k = 0 the mean uses one up."""
         return 2 * self.count if k else self.count - 1
 
+    def transfer(self, k: int) -> Array:
+        """The root mean square of h."""
+        if self.ctf is None:
+            return np.ones(len(self.products[k]))
+        return np.sqrt(self.ctf.power[k] / self.count + _TINY)
+
+    def coupling(self, k: int) -> Array | None:
+        """The factors by which differing CTFs multiply the entries of the clean covariance."""
+        if self.ctf is None:
+            return None
+        mean_power = self.transfer(k) ** 2
+        factors: Array = self.ctf.pairs[k] / self.count / np.outer(mean_power, mean_power)
+        return factors
+
     def mean(self) -> Array:
         """The radial mean's coefficients (Algorithm 1, step 4)."""
-        return self.total / self.count
+        mean: Array = self.total / (self.count * self.transfer(0))
+        return mean
 
     def covariance(self, k: int) -> Array:
         """C^(k), which no rotation or reflection of the images changes (step 5)."""
-        if k:
-            return self.products[k] / (2 * self.count)
-        covariance: Array = self.products[0] / self.count - np.outer(self.mean(), self.mean())
+        scatter = self.products[k] / 2 if k else self._scatter_about_mean()
+        covariance: Array = scatter / (self.count * np.outer(self.transfer(k), self.transfer(k)))
         return covariance
+
+    def _scatter_about_mean(self) -> Array:
+        """Σ (z − h²∘μ)·(z − h²∘μ)ᵀ."""
+        mean = self.mean() / self.transfer(0)
+        cross = (self.ctf.cross if self.ctf else self.total[:, None]) * mean
+        pairs = self.ctf.pairs[0] if self.ctf else self.count
+        scatter: Array = self.products[0] - cross - cross.T + pairs * np.outer(mean, mean)
+        return scatter
 
 
 def _products(samples: list[Array]) -> tuple[Array, ...]:
     return tuple((block @ block.T).astype(np.float64) for block in samples)
+
+
+def _add(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(np.add, left, right))

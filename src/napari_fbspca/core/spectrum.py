@@ -1,5 +1,6 @@
 """The eigenvalues and eigenvectors of the block covariance (Algorithm 1, steps 6 and 8)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self, TypeAlias
@@ -24,6 +25,8 @@ class Block:
     weights: Array  # Wiener weights; zero under the noise edge
     rank: int  # how many count as signal
     samples: int
+    transfer: Array  # by q: the root mean square of the particles' |CTF|
+    gains: Array  # by q: the factors that undo it, and the whitening
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,24 +38,23 @@ class Spectrum:
     noise_variance: float
 
     @classmethod
-    def of(cls, moments: Moments, mapper: Mapper = map) -> Self:
+    def of(cls, moments: Moments, gains: Sequence[Array], mapper: Mapper = map) -> Self:
         orders = range(len(moments.products))
         samples = [moments.samples(k) for k in orders]
-        pairs = list(mapper(lambda k: principal_axes(moments.covariance(k)), orders))
-        if not any(values[0] > 0 for values, _ in pairs):
+        axes = list(mapper(lambda k: principal_axes(moments.covariance(k)), orders))
+        if not any(values[0] > 0 for values, _ in axes):
             raise InputError("nothing varies inside the disk. Choose a larger radius.")
-        variance, ranks = noise_and_ranks([values for values, _ in pairs], samples)
-        blocks = tuple(
-            Block(
-                values,
-                vectors.astype(np.float32),
-                wiener_weights(values / variance, len(values) / count),
-                int(rank),
-                count,
-            )
-            for (values, vectors), rank, count in zip(pairs, ranks, samples, strict=True)
-        )
-        return cls(blocks, moments.mean(), variance)
+        variance, ranks = noise_and_ranks([values for values, _ in axes], samples)
+
+        def block(k: int) -> Block:
+            (values, vectors), rank = axes[k], int(ranks[k])
+            weights = wiener_weights(values / variance, len(values) / samples[k])
+            if rank and (coupling := moments.coupling(k)) is not None:
+                vectors, weights = _decouple(vectors, weights, rank, coupling)
+            vectors = vectors.astype(np.float32)
+            return Block(values, vectors, weights, rank, samples[k], moments.transfer(k), gains[k])
+
+        return cls(tuple(mapper(block, orders)), moments.mean(), variance)
 
     @cached_property
     def ranking(self) -> tuple[Component, ...]:
@@ -67,6 +69,14 @@ class Spectrum:
     def kept(self) -> tuple[Component, ...]:
         return self.ranking[: sum(block.rank for block in self.blocks)]
 
+    @cached_property
+    def denoised_mean(self) -> Array:
+        """The mean of a few images is noisy itself, which would show as rings."""
+        nearby = np.convolve(np.pad(self.mean**2, 4, "symmetric"), np.ones(9) / 9, "valid")
+        error = self.noise_variance / (self.blocks[0].samples + 1)
+        shrunk: Array = self.mean * (1 - 2 * error / np.maximum(nearby, 2 * error))
+        return shrunk
+
     def block(self, k: int, l: int = 1) -> Block:
         """The block of a component, which must exist."""
         if not 0 <= k < len(self.blocks):
@@ -80,5 +90,34 @@ class Spectrum:
 def principal_axes(covariance: Array) -> tuple[Array, Array]:
     """Descending eigenvalues, and eigenvectors whose largest entry is positive."""
     values, vectors = np.linalg.eigh(covariance)
-    largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))]
-    return values[::-1].clip(0), (vectors * np.sign(largest))[:, ::-1]
+    return values[::-1].clip(0), _with_fixed_signs(vectors[:, ::-1])
+
+
+def ctf_gains(moments: Moments, frequencies: Sequence[Array]) -> list[Array]:
+    """By k, the factors that undo the particles' mean |CTF|.
+
+    Where all CTFs share a zero there is nothing to restore, and the gain falls off again.
+    The dip at the lowest frequencies is no such zero: the signal is strongest there.
+    """
+    floors = np.maximum(0.3 * np.maximum.accumulate(moments.transfer(0)), 0.03)
+    return [
+        moments.transfer(k)
+        / np.maximum(moments.transfer(k), np.interp(f, frequencies[0], floors)) ** 2
+        for k, f in enumerate(frequencies)
+    ]
+
+
+def _decouple(vectors: Array, weights: Array, rank: int, coupling: Array) -> tuple[Array, Array]:
+    """The signal's axes and weights by the least-squares covariance over differing CTFs."""
+    variances = weights[:rank] / (1 - weights[:rank]).clip(1e-12)
+    shrunk = (vectors[:, :rank] * variances) @ vectors[:, :rank].T
+    variances, signal = principal_axes(shrunk / coupling.clip(0.05))
+    completed = np.linalg.qr(np.hstack([signal[:, :rank], vectors[:, rank:]]))[0]
+    weights = np.concatenate([(variances / (1 + variances))[:rank], weights[rank:]])
+    return _with_fixed_signs(completed), weights
+
+
+def _with_fixed_signs(vectors: Array) -> Array:
+    largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(vectors))]
+    signed: Array = vectors * np.sign(largest)
+    return signed

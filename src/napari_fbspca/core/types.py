@@ -1,6 +1,6 @@
 """Names for the arrays that pass between the steps."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
@@ -13,5 +13,5 @@ Coefficients: TypeAlias = list[Array]
 The sin part of k = 0 is zero. A list that stops early stands for zeros at the higher k.
 """
 
-Mapper: TypeAlias = Callable[[Callable[[Any], Any], range], Iterable[Any]]
+Mapper: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """Works like the built-in `map`. Through it a caller lends threads, progress and cancellation."""

@@ -5,8 +5,21 @@ from typing import Self
 
 import numpy as np
 
+from napari_fbspca.core.moments import Observed
 from napari_fbspca.core.spectrum import Spectrum
 from napari_fbspca.core.types import Array, Coefficients
+
+# A CTF is only nearly diagonal in this basis. However weak the noise, a coefficient at one of
+# its zeros holds this much that has leaked in, and must not be divided by that zero.
+_LEAKAGE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """All that a batch says about the components."""
+
+    coordinates: Coefficients  # about the mean
+    overlaps: list[Array] | None  # by k: (images, rank, rank) of the components under each CTF
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,23 +34,46 @@ class Filter:
     def of(cls, spectrum: Spectrum) -> Self:
         blocks = spectrum.blocks[: max((k for k, _ in spectrum.kept), default=0) + 1]
         vectors = tuple(np.ascontiguousarray(b.vectors[:, : b.rank]) for b in blocks)
-        return cls(spectrum, vectors, tuple(b.weights[: b.rank].astype(np.float32) for b in blocks))
+        return cls(spectrum, vectors, tuple(b.weights[: b.rank] for b in blocks))
 
-    def project(self, coefficients: Coefficients) -> Coefficients:
-        """Coordinates along the components, about the mean."""
-        centred = [coefficients[0].copy(), *coefficients[1:]]
-        centred[0][:, 0] -= self.spectrum.mean[:, None]
-        return [_apply(v.T, block) for v, block in zip(self.vectors, centred, strict=True)]
+    def project(self, observed: Observed) -> Projection:
+        coordinates, overlaps = [], []
+        for k, vectors in enumerate(self.vectors):
+            transfer = self.spectrum.blocks[k].transfer.astype(np.float32)[:, None]
+            scaled = observed.coefficients[k] / transfer[:, None]
+            relative = 1 if observed.power is None else observed.power[k] / transfer**2
+            if k == 0:
+                scaled[:, 0] -= relative * self.spectrum.mean[:, None]
+            coordinates.append(_apply(vectors.T, scaled))
+            if isinstance(relative, np.ndarray):
+                overlaps.append((vectors.T * relative.T[:, None]) @ vectors)
+        return Projection(coordinates, overlaps or None)
 
-    def shrink(self, coordinates: Coefficients) -> Coefficients:
+    def shrink(self, projection: Projection) -> Coefficients:
         """The Wiener estimate of the clean coordinates."""
-        return [w[:, None, None] * c for w, c in zip(self.weights, coordinates, strict=True)]
+        pairs = zip(self.weights, projection.coordinates, strict=True)
+        if projection.overlaps is None:
+            return [w.astype(np.float32)[:, None, None] * values for w, values in pairs]
+        return [
+            _posterior_mean(weights, values, overlaps)
+            for (weights, values), overlaps in zip(pairs, projection.overlaps, strict=True)
+        ]
 
     def combine(self, coordinates: Coefficients) -> Coefficients:
-        """Fourier-Bessel coefficients of the clean images."""
+        """Fourier-Bessel coefficients of the clean images: no CTF, no whitening."""
         clean = [_apply(v, block) for v, block in zip(self.vectors, coordinates, strict=True)]
-        clean[0][:, 0] += self.spectrum.mean[:, None]
+        clean[0][:, 0] += self.spectrum.denoised_mean[:, None]
+        for values, block in zip(clean, self.spectrum.blocks, strict=False):
+            values *= block.gains.astype(np.float32)[:, None, None]
         return clean
+
+
+def _posterior_mean(weights: Array, coordinates: Array, overlaps: Array) -> Array:
+    """(S⁻¹ + A)⁻¹·t for prior variances S = w/(1 − w), in a form that allows w = 0 and w = 1."""
+    softened = (overlaps + _LEAKAGE * np.eye(len(weights))) / (1 + _LEAKAGE)
+    system = np.diag(1 - weights) + weights[:, None] * softened
+    solved = np.linalg.solve(system, weights[:, None] * coordinates.transpose(2, 0, 1))
+    return np.ascontiguousarray(solved.transpose(1, 2, 0), np.float32)
 
 
 def _apply(matrix: Array, block: Array) -> Array:

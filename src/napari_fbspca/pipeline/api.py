@@ -11,7 +11,7 @@ from napari_fbspca.pipeline import fit as algorithm
 from napari_fbspca.pipeline.denoise import Denoiser
 from napari_fbspca.pipeline.execution import Runner
 from napari_fbspca.pipeline.fitted import Fitted
-from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.pipeline.settings import Centring, CtfMode, Settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +27,16 @@ class Model:
     def radius(self) -> float:
         """Of the analysed disk, in the input's pixels."""
         return self._fitted.preparation.radius
+
+    @property
+    def pixel_size(self) -> float | None:
+        """Of the eigenimages, after any binning, in Å."""
+        return self._fitted.pixel_size
+
+    @property
+    def notes(self) -> list[str]:
+        """What was done to the images, in sentences for people to read."""
+        return list(self._fitted.notes)
 
     @property
     def noise_variance(self) -> float:
@@ -57,7 +67,17 @@ class Model:
         return denoised.reshape(np.shape(images))
 
 
-def fit(images: Any, *, radius: float | None = None, least_squares: bool = False) -> Model:
+def fit(
+    images: Any,
+    *,
+    radius: float | None = None,
+    whiten: bool = True,
+    ctf: CtfMode = "auto",
+    centre: Centring = "auto",
+    binning: int = 1,
+    remove_outliers: bool = True,
+    least_squares: bool = False,
+) -> Model:
     """Fourier-Bessel steerable PCA, in one streaming pass on all cores.
 
     Parameters
@@ -65,7 +85,19 @@ def fit(images: Any, *, radius: float | None = None, least_squares: bool = False
     images
         A `Stack`, or any (n, y, x) array.
     radius
-        Of the disk that holds the particle, in pixels. By default it is estimated.
+        Of the disk that holds the particle, in the input's pixels. By default it is estimated.
+    whiten
+        Whiten the noise, if the background shows that it is coloured.
+    ctf
+        "full" flips phases and corrects amplitudes; "flip" only flips; "flipped" and
+        "premultiplied" say what extraction has done already; "auto" follows the metadata.
+    centre
+        "auto" applies the metadata's origins if there are any, and "metadata" insists on them.
+        "align" then also aligns each image to the radial mean.
+    binning
+        Shrink the images by this factor, by Fourier cropping.
+    remove_outliers
+        Replace hot pixels, and leave dead frames out.
     least_squares
         Expand by the paper's exact least squares. Many times slower, for nearly the same result.
 
@@ -74,4 +106,5 @@ def fit(images: Any, *, radius: float | None = None, least_squares: bool = False
     ValueError
         With the cause and the remedy, if the images or the options cannot be used.
     """
-    return Model(algorithm.fit(as_stack(images), Settings(radius, least_squares), Runner()))
+    settings = Settings(radius, least_squares, whiten, ctf, centre, binning, remove_outliers)
+    return Model(algorithm.fit(as_stack(images), settings, Runner()))

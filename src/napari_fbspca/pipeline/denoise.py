@@ -1,5 +1,6 @@
 """Denoising stacks with a fitted model, into memory or into a file."""
 
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -8,13 +9,13 @@ from typing import Self
 import numpy as np
 
 from napari_fbspca.core.types import Array
-from napari_fbspca.core.wiener import Filter
-from napari_fbspca.errors import InputError
+from napari_fbspca.core.wiener import Filter, Projection
+from napari_fbspca.errors import InputError, InputWarning
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.io.writing import Draft, Statistics, write_stack
 from napari_fbspca.pipeline.execution import Runner
 from napari_fbspca.pipeline.fitted import Fitted
-from napari_fbspca.pipeline.preparation import Preparation
+from napari_fbspca.pipeline.preparation import Batch, Preparation
 from napari_fbspca.pipeline.transforms import transform_for
 
 
@@ -29,13 +30,24 @@ class Denoiser:
     def of(cls, fitted: Fitted) -> Self:
         return cls(fitted.preparation, Filter.of(fitted.spectrum))
 
-    def __call__(self, stack: Stack) -> Array:
+    def __call__(self, stack: Stack, *, binned: bool = False) -> Array:
         """Denoise one batch."""
-        transform = transform_for(self.preparation.radius)
+        transform = transform_for(self.preparation.binned_radius)
         batch = self.preparation.prepare(stack)
-        noisy = self.preparation.expand(batch, transform, len(self.filter.vectors))
-        clean = self.filter.combine(self.filter.shrink(self.filter.project(noisy)))
-        return self.preparation.restore(transform.synthesise(clean, self.preparation.side), batch)
+        clean = self.filter.combine(self.filter.shrink(self.project(batch)))
+        images = transform.synthesise(clean, self.preparation.side)
+        return self.preparation.restore(images, batch, binned=binned)
+
+    def project(self, batch: Batch) -> Projection:
+        transform = transform_for(self.preparation.binned_radius)
+        observed = self.preparation.expand(batch, transform, len(self.filter.vectors))
+        if observed.power is None and self.preparation.corrects_amplitudes:
+            # With no CTF of their own, the images are given the mean one.
+            for values, block in zip(
+                observed.coefficients, self.filter.spectrum.blocks, strict=False
+            ):
+                values *= block.transfer[:, None, None]
+        return self.filter.project(observed)
 
     def to_array(self, stack: Stack, runner: Runner) -> Array:
         self._check(stack)
@@ -53,14 +65,22 @@ class Denoiser:
         def fill(draft: Draft) -> list[Statistics]:
             return [runner.total("Denoising", partial(self._put, draft), stack)]
 
-        write_stack(path, stack.shape, stack.pixel_size, fill)
+        pixel_size = stack.pixel_size and stack.pixel_size * self.preparation.binning
+        write_stack(path, (len(stack), *self.preparation.binned_shape), pixel_size, fill)
 
     def _put(self, draft: Draft, stack: Stack, start: int) -> Statistics:
-        return draft.put(start, self(stack))
+        return draft.put(start, self(stack, binned=True))
 
     def _check(self, stack: Stack) -> None:
         if stack.shape[1:] != self.preparation.shape:
             raise InputError(
                 f"{stack.name}: its images have the size {stack.shape[1:]}, but the model is for "
                 f"{self.preparation.shape}. Fit a model to this stack."
+            )
+        if self.preparation.ctf != "off" and stack.metadata.ctf is None:
+            warnings.warn(
+                f"{stack.name}: the model corrects the CTF, but these images bring none, so they "
+                "get the mean CTF and no phase flipping. Pass a Stack, such as stack.select(...).",
+                InputWarning,
+                stacklevel=4,
             )

@@ -1,14 +1,21 @@
 """Algorithm 1 of Zhao and Singer, in one streaming pass."""
 
+from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
+from napari_fbspca.core.basis import Basis
 from napari_fbspca.core.moments import Moments
-from napari_fbspca.core.spectrum import Spectrum
-from napari_fbspca.errors import about
+from napari_fbspca.core.outliers import LISTED, Outliers
+from napari_fbspca.core.spectrum import Spectrum, ctf_gains
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.execution import Runner
 from napari_fbspca.pipeline.fitted import Fitted
 from napari_fbspca.pipeline.preparation import Preparation
+from napari_fbspca.pipeline.report import describe_images, describe_preparation
 from napari_fbspca.pipeline.settings import Settings
 from napari_fbspca.pipeline.survey import survey
 from napari_fbspca.pipeline.transforms import transform_for
@@ -16,16 +23,47 @@ from napari_fbspca.pipeline.transforms import transform_for
 
 def fit(stack: Stack, settings: Settings, runner: Runner) -> Fitted:
     with about(stack.name):
-        preparation = survey(stack, settings, runner)
+        preparation, remarks = survey(stack, settings, runner)
         # Steps 1 and 2: the basis, and the operator that expands images in it.
-        transform = transform_for(preparation.radius, runner)
+        transform = transform_for(preparation.binned_radius, runner)
         # Steps 3 to 5: coefficients, their mean, and their covariance block by block.
-        moments = runner.total("Analysing", partial(_moments, preparation), stack)
+        sums = runner.total("Analysing", partial(_sum_up, preparation), stack)
+        if sums.moments is None or sums.moments.count < 2:
+            raise InputError("fewer than 2 of its images are sound. Check the extraction.")
         # Steps 6 and 8: eigenvectors, noise and ranks. Step 7 is `Fitted.eigenimage`.
-        spectrum = Spectrum.of(moments, runner.mapper("Finding the components"))
-    return Fitted(preparation, spectrum, transform, moments.count, stack.pixel_size)
+        gains = _gains(preparation, transform.basis, sums.moments)
+        spectrum = Spectrum.of(sums.moments, gains, runner.mapper("Finding the components"))
+    count = sums.moments.count
+    notes = (
+        describe_preparation(preparation, settings)
+        + remarks
+        + describe_images(count, sums.outliers)
+    )
+    return Fitted(settings, preparation, spectrum, transform, count, stack.pixel_size, tuple(notes))
 
 
-def _moments(preparation: Preparation, stack: Stack, start: int) -> Moments:
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    moments: Moments | None  # None where no image is usable
+    outliers: Outliers
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        both = self.moments and other.moments and self.moments + other.moments
+        return _Sums(both or self.moments or other.moments, self.outliers + other.outliers)
+
+
+def _sum_up(preparation: Preparation, stack: Stack, start: int) -> _Sums:
     batch = preparation.prepare(stack)
-    return Moments.of(preparation.expand(batch, transform_for(preparation.radius)))
+    left_out = np.asarray(stack.numbers)[~batch.usable].tolist()
+    outliers = Outliers(batch.hot_pixels, len(left_out), tuple(left_out[:LISTED]))
+    if not batch.usable.any():
+        return _Sums(None, outliers)
+    transform = transform_for(preparation.binned_radius)
+    return _Sums(Moments.of(preparation.expand(batch.only_usable(), transform)), outliers)
+
+
+def _gains(preparation: Preparation, basis: Basis, moments: Moments) -> list[Array]:
+    """What takes each coefficient back to a clean image: no CTF, and no whitening."""
+    frequencies = [functions.frequencies for functions in basis.radial]
+    pairs = zip(ctf_gains(moments, frequencies), frequencies, strict=True)
+    return [gain / preparation.whitening_at(frequency) for gain, frequency in pairs]

@@ -10,17 +10,25 @@ from napari_fbspca.core.spectrum import Spectrum
 from napari_fbspca.core.transform import Transform
 from napari_fbspca.core.types import Array
 from napari_fbspca.pipeline.preparation import Preparation
+from napari_fbspca.pipeline.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """What the public `Model` wraps; the rest of the package works with this."""
 
+    settings: Settings
     preparation: Preparation
     spectrum: Spectrum
     transform: Transform
     count: int
-    pixel_size: float | None
+    input_pixel_size: float | None
+    notes: tuple[str, ...]  # what was done to the images, in words
+
+    @property
+    def pixel_size(self) -> float | None:
+        """Of the eigenimages, after binning."""
+        return self.input_pixel_size and self.input_pixel_size * self.preparation.binning
 
     @property
     def noise_variance(self) -> float:
@@ -39,5 +47,6 @@ class Fitted:
         return image.astype(np.float32)
 
     def _image(self, k: int, vector: Array) -> Array:
-        square = self.transform.basis.image(k, vector, self.preparation.side)
-        return embed(square, self.preparation.shape)
+        clean = vector * self.spectrum.blocks[k].gains
+        square = self.transform.basis.image(k, clean, self.preparation.side)
+        return embed(square, self.preparation.binned_shape)

@@ -2,8 +2,19 @@
 
 import math
 
+from napari_fbspca.core.outliers import Outliers
 from napari_fbspca.core.spectrum import Component
 from napari_fbspca.pipeline.fitted import Fitted
+from napari_fbspca.pipeline.preparation import Preparation
+from napari_fbspca.pipeline.settings import Settings
+
+_FEW_IMAGES = 100
+_CTF_NOTES = {
+    "full": "phases and amplitudes corrected",
+    "flip": "phases flipped only",
+    "flipped": "taken as already flipped; amplitudes corrected",
+    "premultiplied": "taken as premultiplied; amplitudes corrected",
+}
 
 
 def headline(fitted: Fitted) -> str:
@@ -18,3 +29,33 @@ def describe_component(fitted: Fitted, component: Component) -> str:
     value = fitted.eigenvalues(k)[l - 1]
     verdict = "signal" if l <= fitted.spectrum.blocks[k].rank else "noise"
     return f"Eigenvalue {value:.4g}, {value / fitted.noise_variance:.3g} × the noise: {verdict}."
+
+
+def describe_preparation(preparation: Preparation, settings: Settings) -> list[str]:
+    estimated = "" if settings.radius else ", estimated"
+    uncorrected = "off" if settings.ctf == "off" else "none (no defocus values)"
+    centring = ["by the file's origins"] * preparation.use_origins
+    centring += ["by search"] * (preparation.aligner is not None)
+    notes = [
+        f"Radius: {preparation.radius:g} px{estimated}.",
+        f"CTF: {_CTF_NOTES.get(preparation.ctf, uncorrected)}.",
+        f"Centring: {', then '.join(centring) or 'none'}.",
+    ]
+    if preparation.binning > 1:
+        notes.append(f"Binning: from {min(preparation.shape)} to {preparation.side} px.")
+    if preparation.whitening is not None or not settings.whiten:
+        notes.append(f"Whitening: {'by the background spectrum' if settings.whiten else 'off'}.")
+    return notes
+
+
+def describe_images(count: int, outliers: Outliers) -> list[str]:
+    notes = [f"Hot pixels: {outliers.hot_pixels:,} replaced."] if outliers.hot_pixels else []
+    if outliers.left_out:
+        listed = ", ".join(map(str, outliers.examples))
+        more = ", …" if outliers.left_out > len(outliers.examples) else ""
+        notes.append(
+            f"Dead frames: {outliers.left_out:,} left out ({listed}{more}; counting from 0)."
+        )
+    if count < _FEW_IMAGES:
+        notes.append("So few images, if noisy, show little more than their mean.")
+    return notes

@@ -1,6 +1,12 @@
 """What a user can choose for a fit."""
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
+
+from napari_fbspca.errors import InputError
+
+CtfMode: TypeAlias = Literal["auto", "full", "flip", "flipped", "premultiplied", "off"]
+Centring: TypeAlias = Literal["auto", "metadata", "align", "off"]
 
 
 @dataclass(frozen=True)
@@ -9,3 +15,15 @@ class Settings:
 
     radius: float | None = None
     least_squares: bool = False
+    whiten: bool = True
+    ctf: CtfMode = "auto"
+    centre: Centring = "auto"
+    binning: int = 1
+    remove_outliers: bool = True
+
+    def __post_init__(self) -> None:
+        for name, choices in ("ctf", get_args(CtfMode)), ("centre", get_args(Centring)):
+            if getattr(self, name) not in choices:
+                raise InputError(f"{name} is {getattr(self, name)!r}. Choose one of {choices}.")
+        if not (self.binning >= 1 and float(self.binning).is_integer()):
+            raise InputError(f"binning is {self.binning!r}. Choose a whole number from 1 up.")

@@ -64,10 +64,18 @@ def pixel_size_of(layer: Layer) -> float | None:
     return round(float(size.m_as("angstrom")), 7) if size.check("[length]") else None
 
 
-def placement(source: Layer, ndim: int) -> dict[str, Any]:
-    """What puts a layer of `ndim` axes in register with `source`."""
+def placement(
+    source: Layer, ndim: int, shape: tuple[int, ...] | None = None, binning: float = 1
+) -> dict[str, Any]:
+    """What puts a layer of `ndim` axes in register with `source`; or a binned one of `shape`."""
     names = "scale", "translate", "units", "axis_labels"
-    return {name: tuple(getattr(source, name))[-ndim:] for name in names}
+    options = {name: tuple(getattr(source, name))[-ndim:] for name in names}
+    if shape is not None and binning != 1:
+        scale = np.array(options["scale"])
+        gap = np.array(pixels_of(source).shape[-2:]) // 2 - np.array(shape) // 2 * binning
+        options["scale"] = tuple(scale * binning)
+        options["translate"] = tuple(options["translate"] + scale * gap)
+    return options
 
 
 def is_input(layer: Layer) -> bool:

@@ -4,8 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from napari_fbspca.errors import InputError
-from napari_fbspca.io.opening import IMAGE_SUFFIXES, has_suffix, images_in, open_stack
-from napari_fbspca.io.samples import sample_stack
+from napari_fbspca.io.opening import (
+    IMAGE_SUFFIXES,
+    LIST_SUFFIXES,
+    has_suffix,
+    images_in,
+    open_stack,
+)
+from napari_fbspca.io.samples import realistic_stack, sample_stack
 from napari_fbspca.io.tiff import NotAStackError, read_for_viewing
 from napari_fbspca.plugin.layers import LayerData, stack_layer
 
@@ -33,8 +39,16 @@ def sample() -> list[LayerData]:
     return [stack_layer(sample_stack())]
 
 
+def realistic_sample() -> list[LayerData]:
+    return [stack_layer(realistic_stack())]
+
+
 def _is_ours(path: Path) -> bool:
     try:
-        return bool(images_in(path)) if path.is_dir() else has_suffix(path, IMAGE_SUFFIXES)
+        return (
+            bool(images_in(path))
+            if path.is_dir()
+            else has_suffix(path, IMAGE_SUFFIXES + LIST_SUFFIXES)
+        )
     except InputError:
         return False

@@ -10,7 +10,7 @@ from napari_fbspca.core.spectrum import Component
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.denoise import Denoiser
 from napari_fbspca.pipeline.fitted import Fitted
-from napari_fbspca.plugin.layers import Layer, contrast_limits, pixels_of
+from napari_fbspca.plugin.layers import Layer, contrast_limits, pixels_of, placement
 from napari_fbspca.plugin.lazy import LazyImages
 from napari_fbspca.plugin.stage import Stage
 
@@ -77,4 +77,6 @@ class Session:
             image = (np.real, np.imag, np.abs)[PARTS.index(self.part)](turned).astype(np.float32)
             peak = float(np.abs(self._unturned).max())
             colormap, limits = "RdBu_r", (-peak, peak)
-        self._stage.put(self.source, "eigenimage", image, colormap=colormap, contrast_limits=limits)
+        style = {"colormap": colormap, "contrast_limits": limits}
+        binned = placement(self.source, 2, image.shape, self.fitted.preparation.binning)
+        self._stage.put(self.source, "eigenimage", image, **style, **binned)

@@ -12,14 +12,17 @@ from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.execution import Progress, Runner
 from napari_fbspca.pipeline.fit import fit
+from napari_fbspca.pipeline.limits import suggested_binning
 from napari_fbspca.pipeline.report import headline
 from napari_fbspca.pipeline.settings import Settings
 from napari_fbspca.pipeline.survey import estimate_radius
 from napari_fbspca.plugin.layers import Layer, Viewer, pixel_size_of, pixels_of, stack_of
 from napari_fbspca.plugin.session import Result
-from napari_fbspca.widgets.controls import button, quietly
+from napari_fbspca.widgets.controls import button, folded, quietly, row, text_label
 from napari_fbspca.widgets.dock import Dock, open_docks
 from napari_fbspca.widgets.jobs import JobBar
+from napari_fbspca.widgets.opener import Opener
+from napari_fbspca.widgets.options import Options
 
 _TALLEST = 400
 
@@ -29,21 +32,28 @@ class AnalyseDock(Dock):
         super().__init__(napari_viewer)
         self._layer = ComboBox(choices=self._choices, tooltip="The particles to analyse.")
         self._layer.native.setObjectName("layer")
-        self._layer.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self._layer.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+        self._layer.native.setMinimumWidth(80)
         self._radius = QSpinBox()
         self._radius.setObjectName("radius")
         self._radius.setToolTip("The orange circle should just hold the whole particle.")
         self._radius.setKeyboardTracking(False)
-        form = QFormLayout()
-        form.addRow("Stack", self._layer.native)
-        form.addRow("Radius", self._radius)
-        self.column.addLayout(form)
         self._radius_is_set = False
+        self._options = Options()
         self._run = button("Run", "run", "Find the eigenimages and denoise.", self._on_run)
-        self._jobs = JobBar("cancel")
-        self._estimate = JobBar("cancel_estimate")
-        for widget in self._run, self._jobs, self._estimate:
+        self._jobs, self._estimate = JobBar("cancel"), JobBar("cancel_estimate")
+        self._opener = Opener(self.workspace.viewer, self._jobs, self._options)
+        self._bin = button("", "bin", "Only the finest detail is lost.", self._on_bin)
+        self._notes = text_label()
+        self._notes.setStyleSheet("font-size: 11px")
+        form = QFormLayout()
+        form.addRow("Stack", row(self._layer.native, self._opener.open_button))
+        form.addRow("Radius", row(self._radius, self._run))
+        self.column.addLayout(form)
+        more = folded("More options", "options", "CTF, centring, binning…", self._options.native)
+        for widget in self._bin, self._opener.find_button, self._jobs, self._notes, more:
             self.column.addWidget(widget)
+        self.column.addWidget(self._estimate)
         self.column.addStretch()
         self._estimate.hide()
 
@@ -54,7 +64,8 @@ class AnalyseDock(Dock):
 
         self._layer.changed.connect(self.workspace.choose)
         self._radius.valueChanged.connect(self._on_radius_changed)
-        self._jobs.busy_changed.connect(self._run.setDisabled)
+        self._jobs.busy_changed.connect(self._on_busy)
+        self._options.binning.changed.connect(self._suggest_binning)
         self.workspace.layers_changed.connect(self._list_layers)
         self.workspace.source_changed.connect(self._on_source_changed)
         self._running_on: Layer | None = None
@@ -66,7 +77,7 @@ class AnalyseDock(Dock):
             wanted = max(
                 self.column.heightForWidth(self.width()), self.column.minimumSize().height()
             )
-            self.setMinimumHeight(min(wanted, _TALLEST))
+            self.setMinimumHeight(min(wanted + 4, _TALLEST))
         return super().eventFilter(watched, event)
 
     def on_closed(self) -> None:
@@ -84,7 +95,7 @@ class AnalyseDock(Dock):
             self._layer.reset_choices()
             if self.workspace.source in self._layer.choices:
                 self._layer.value = self.workspace.source
-        if self._running_on not in self.workspace.inputs:
+        if self._running_on not in [None, *self.workspace.inputs]:
             self._jobs.cancel()
 
     def _on_source_changed(self) -> None:
@@ -101,7 +112,31 @@ class AnalyseDock(Dock):
             self._jobs.say(headline(session.fitted))
         elif source is not None and not source.rgb:
             self._display_radius(min(pixels_of(source).shape[-2:]) // 2)
+        self._show_notes()
+        self._suggest_binning()
         self._settle.start()
+
+    def _show_notes(self) -> None:
+        session = self.workspace.session
+        self._notes.setText(" ".join(session.fitted.notes) if session else "")
+        self._notes.setVisible(session is not None)
+
+    def _on_busy(self, busy: bool) -> None:
+        self._run.setDisabled(busy)
+        if not busy:
+            self._running_on = None
+
+    def _suggested_binning(self) -> int:
+        source = self.workspace.source
+        return suggested_binning(min(pixels_of(source).shape[-2:])) if source is not None else 1
+
+    def _suggest_binning(self) -> None:
+        factor = self._suggested_binning()
+        self._bin.setText(f"These boxes are large: bin by {factor} to be faster")
+        self._bin.setVisible(factor > 1 and self._options.binning.value == 1)
+
+    def _on_bin(self) -> None:
+        self._options.binning.value = self._suggested_binning()
 
     def _show_source(self) -> None:
         source, session = self.workspace.source, self.workspace.session
@@ -135,7 +170,7 @@ class AnalyseDock(Dock):
             self.workspace.stage.show_circle(source, radius)
 
     def _on_run(self) -> None:
-        source = self._running_on = self.workspace.source
+        source = self.workspace.source
         try:
             if source is None:
                 raise InputError("There is no stack yet. Drop a file on the viewer first.")
@@ -144,15 +179,17 @@ class AnalyseDock(Dock):
             self._jobs.fail(error)
             return
         chosen = self._radius_is_set or self.workspace.session is not None
-        settings = Settings(radius=self._radius.value() if chosen else None)
+        settings = self._options.settings(self._radius.value() if chosen else None)
         on_done = partial(self._on_fitted, source, time.perf_counter())
         self._jobs.start(partial(_analyse, stack, settings), on_done)
+        self._running_on = source
 
     def _on_fitted(self, source: Layer, started: float, result: Result) -> None:
         seconds = time.perf_counter() - started
         self.workspace.present(source, result)
         self._display_radius(result.fitted.preparation.radius)
         self._jobs.say(f"{headline(result.fitted)} Took {seconds:.1f} s.")
+        self._show_notes()
         if self.parent() is not None:
             open_docks(self.workspace.viewer)
 

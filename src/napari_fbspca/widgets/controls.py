@@ -14,6 +14,7 @@ from qtpy.QtWidgets import (
     QSpinBox,
     QWidget,
 )
+from superqt import QCollapsible
 
 
 def text_label(text: str = "") -> QLabel:
@@ -41,6 +42,20 @@ def row(*widgets: QWidget) -> QWidget:
     for widget in widgets:
         layout.addWidget(widget)
     return holder
+
+
+def folded(title: str, name: str, tooltip: str, content: QWidget) -> QCollapsible:
+    """A section that is closed until its title is clicked."""
+    section = QCollapsible(title)
+    section.setDuration(0)
+    section.toggleButton().setObjectName(name)
+    section.toggleButton().setToolTip(tooltip)
+    section.toggleButton().setStyleSheet("text-align: left; border: none; padding: 1px")
+    section.addWidget(content)
+    for holder in section, section.content():
+        if layout := holder.layout():
+            layout.setContentsMargins(0, 0, 0, 0)
+    return section
 
 
 @contextmanager

@@ -1,0 +1,91 @@
+"""The noise's radial power spectrum, measured around the particles."""
+
+import numpy as np
+
+from napari_fbspca.core import fourier
+from napari_fbspca.core.grid import radii, ring_means
+from napari_fbspca.core.types import Array
+
+FREQUENCIES = np.linspace(0, 0.71, 285)
+"""Where spectra are tabulated, in cycles per pixel; the last is a box's corner."""
+
+_PRECISION = 0.02  # bands are widened until their power is known this well
+_DEEPEST = 1e-5  # of the mean power: whitening must not blow up an empty band
+_SHARPENING_ROUNDS = 12
+
+
+def window(side: int, inner: float, outer: float) -> Array:
+    """The part of a box between two radii, with soft edges, which leak less between bands."""
+    inside_box = np.minimum(np.arange(side), np.arange(side)[::-1]) + 1
+    depths = radii(side) - inner, outer - radii(side), inside_box[:, None], inside_box[None]
+    weights = np.ones((side, side), np.float32)
+    for depth in depths:
+        weights *= np.sin(np.pi / 2 * np.clip(depth / min(6, side / 12), 0, 1)) ** 2
+    return weights
+
+
+def masked_power(images: Array, weights: Array) -> Array:
+    """The summed periodogram under a `window`, padded so that opposite edges do not meet."""
+    padded = np.zeros((len(images), *[_padded_side(len(weights))] * 2), np.float32)
+    padded[:, : len(weights), : len(weights)] = images * weights
+    spectra = fourier.forward(padded)
+    power: Array = np.sum(spectra.real**2 + spectra.imag**2, axis=0, dtype=float)
+    return power
+
+
+def radial_spectrum(power: Array, weights: Array, count: int, known: Array) -> Array | None:
+    """The spectrum behind `count` images' `masked_power`, or None if the noise is white.
+
+    `known` is the power of a filter that the noise has been through; it is left out.
+    The window blurs the periodogram. The spectrum is the one which, blurred the same way,
+    matches it in every band.
+    """
+    side, magnitudes = len(power), fourier.magnitudes(len(power))
+    coverage = np.sum(weights**2) ** 2 / np.sum(weights**4) / side**2
+    band, errors = _bands(magnitudes, count * coverage)
+    centres, observed = ring_means(magnitudes, band), ring_means(power, band)
+    overlap = fourier.backward(masked_power(np.ones((1, 1, 1), np.float32), weights) + 0j)
+    known = np.interp(magnitudes, FREQUENCIES, known)
+
+    def interpolated(values: Array, at: Array) -> Array:
+        return np.asarray(np.exp(np.interp(at, centres, np.log(values))))
+
+    def sharpened(estimate: Array) -> Array:
+        correlation = fourier.backward(known * interpolated(estimate, magnitudes) + 0j)
+        estimate = (
+            estimate * observed / ring_means(fourier.forward(correlation * overlap).real, band)
+        )
+        return np.asarray(estimate / estimate[band].mean()).clip(_DEEPEST)
+
+    estimate = sharpened(np.ones_like(observed))
+    if np.all(np.abs(estimate - 1) < np.maximum(4 * errors, 0.02)):
+        return None
+    for _ in range(_SHARPENING_ROUNDS):
+        estimate = sharpened(estimate)
+    return interpolated(estimate, FREQUENCIES)
+
+
+def whitening_filter(spectrum: Array, side: int) -> Array:
+    """The radial filter that makes this noise white, and leaves its variance as it is."""
+    whole_box = np.hypot(*np.meshgrid(*[np.fft.fftfreq(side)] * 2))
+    gains: Array = np.sqrt(np.interp(whole_box, FREQUENCIES, spectrum).mean() / spectrum)
+    return gains
+
+
+def _padded_side(side: int) -> int:
+    return 32 * -(-(side + side // 5) // 32)
+
+
+def _bands(magnitudes: Array, coverage: float) -> tuple[Array, Array]:
+    """Each frequency's band, and the relative standard error of each band's power."""
+    ring = np.round(magnitudes * len(magnitudes)).astype(int)
+    samples = np.bincount(ring.ravel()) * coverage
+    band_of_ring = np.zeros(len(samples), int)
+    band, first = 0, 0
+    for index in range(len(samples)):
+        band_of_ring[index] = band
+        precise = samples[first : index + 1].sum() > _PRECISION**-2
+        wide = index + 1 - first > max(1, first / 2)
+        if (precise or wide) and samples[index + 1 :].sum() > samples[first : index + 1].sum() / 2:
+            band, first = band + 1, index + 1
+    return band_of_ring[ring], 1 / np.sqrt(np.bincount(band_of_ring, samples))

@@ -1,0 +1,71 @@
+"""What the method cannot take, refused before any image is read."""
+
+import math
+
+from napari_fbspca.core.extent import SMALLEST_RADIUS
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.settings import CtfMode, Settings
+
+SMALLEST_BOX = 8
+LARGEST_BOX = 2048
+LARGEST_RADIUS = 320  # after binning; its tables take 2 GB
+_COMFORTABLE_BOX = 160
+
+
+def check(stack: Stack, settings: Settings) -> None:
+    count, height, width = stack.shape
+    if count < 2:
+        raise InputError(
+            f"it holds {'a single image' if count else 'no image'}, and the method learns from "
+            "many. Open a stack of at least 2 particles, or better some hundreds."
+        )
+    if min(height, width) < SMALLEST_BOX or max(height, width) > LARGEST_BOX:
+        raise InputError(
+            f"its images are {width} × {height} px, but a box must have {SMALLEST_BOX} to "
+            f"{LARGEST_BOX} px a side. Extract the particles into such boxes."
+        )
+    side = min(height, width)
+    if side / settings.binning < SMALLEST_BOX:
+        raise InputError(
+            f"binning by {settings.binning} leaves too little of its {side} px box. "
+            f"Choose at most {side // SMALLEST_BOX}."
+        )
+    low, high = radius_range(side, settings.binning)
+    if settings.radius is not None and not low <= settings.radius <= high:
+        raise InputError(
+            f"a radius of {settings.radius:g} px does not fit its {side} px box. Choose {low:g} "
+            f"to {high:g} px{', or bin more' if high < side / 2 else ''}."
+        )
+    if settings.centre == "metadata" and stack.metadata.origins is None:
+        raise InputError("it has no origins to centre by. Open a STAR or .cs file that has.")
+
+
+def binned_side(side: int, binning: int) -> int:
+    return side if binning == 1 else round(side / binning)
+
+
+def radius_range(side: int, binning: int) -> tuple[float, float]:
+    factor = side / binned_side(side, binning)
+    return math.ceil(SMALLEST_RADIUS * factor), min(side / 2, int(LARGEST_RADIUS * factor))
+
+
+def suggested_binning(side: int) -> int:
+    """Large boxes mostly hold detail that single particles are too noisy to show."""
+    return 1 if side < 1.25 * _COMFORTABLE_BOX else math.ceil(side / _COMFORTABLE_BOX)
+
+
+def ctf_mode(stack: Stack, wanted: CtfMode) -> CtfMode:
+    """What "auto" means for this stack. A correction is never dropped silently."""
+    metadata = stack.metadata
+    if wanted == "off" or (wanted == "auto" and metadata.ctf is None and not metadata.ctf_problem):
+        return "off"
+    if metadata.ctf is None:
+        problem = metadata.ctf_problem or "it has no defocus values"
+        raise InputError(
+            f"the CTF cannot be corrected, because {problem}. Open a STAR or .cs file with the "
+            "full CTF, or set CTF to off (--ctf off)."
+        )
+    if wanted == "auto":
+        return "premultiplied" if metadata.premultiplied else "full"
+    return wanted

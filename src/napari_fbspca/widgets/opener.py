@@ -1,0 +1,50 @@
+"""Opening files from the dock: in a worker, and with a way to point at missing stacks."""
+
+from functools import partial
+
+from qtpy.QtWidgets import QFileDialog
+
+from napari_fbspca.io.locating import MissingStackError
+from napari_fbspca.io.opening import IMAGE_SUFFIXES, LIST_SUFFIXES, open_stack
+from napari_fbspca.plugin.layers import LayerData, Viewer, stack_layer
+from napari_fbspca.widgets.controls import button
+from napari_fbspca.widgets.jobs import JobBar
+from napari_fbspca.widgets.options import Options
+
+_FILTER = f"Particles (*{' *'.join(LIST_SUFFIXES + IMAGE_SUFFIXES)});;All files (*)"
+
+
+class Opener:
+    """Two buttons, for the dock to place; the second shows only when stacks are missing."""
+
+    def __init__(self, viewer: Viewer, jobs: JobBar, options: Options) -> None:
+        self._viewer, self._jobs, self._options = viewer, jobs, options
+        self._paths: list[str] = []
+        self.open_button = button("Open…", "open", "Open a stack, STAR or .cs file.", self._on_open)
+        self.find_button = button(
+            "Point at the folder…", "find", "Choose the folder that has the stacks.", self._on_find
+        )
+        self.find_button.hide()
+        jobs.failed.connect(self._on_failed)
+
+    def _on_open(self) -> None:
+        paths = QFileDialog.getOpenFileNames(self._jobs, "Open particles", "", _FILTER)[0]
+        if paths:
+            self._paths = paths
+            self._start(None)
+
+    def _on_find(self) -> None:
+        if folder := QFileDialog.getExistingDirectory(self._jobs, "The folder with the stacks"):
+            self._start(folder)
+
+    def _start(self, data_dir: str | None) -> None:
+        self.find_button.hide()
+        signed_bytes = self._options.signed_bytes
+        read = partial(open_stack, self._paths, data_dir=data_dir, signed_bytes=signed_bytes)
+        self._jobs.start(lambda _: stack_layer(read()), self._on_read)
+
+    def _on_read(self, layer: LayerData) -> None:
+        self._viewer.add_image(layer[0], **layer[1])
+
+    def _on_failed(self, error: Exception) -> None:
+        self.find_button.setVisible(isinstance(error, MissingStackError))
