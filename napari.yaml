@@ -7,6 +7,9 @@ contributions:
     - id: napari-fbspca.read
       title: Open a particle stack
       python_name: napari_fbspca.plugin.reader:get_reader
+    - id: napari-fbspca.write
+      title: Save a particle stack
+      python_name: napari_fbspca.plugin.writer:write
     - id: napari-fbspca.sample
       title: Open noisy particles
       python_name: napari_fbspca.plugin.reader:sample
@@ -26,10 +29,15 @@ contributions:
     - command: napari-fbspca.read
       accepts_directories: true
       filename_patterns: [
-        "*.mrc", "*.mrcs", "*.map", "*.st", "*.tif", "*.tiff", "*.btf", "*.star", "*.cs",
+        "*.mrc", "*.mrcs", "*.map", "*.st", "*.tif", "*.tiff", "*.btf", "*.star", "*.cs", "*.npz",
         "*.mrc.gz", "*.mrcs.gz", "*.map.gz", "*.st.gz",
         "*.mrc.bz2", "*.mrcs.bz2", "*.map.bz2", "*.st.bz2",
       ]
+  writers:
+    - command: napari-fbspca.write
+      display_name: particle stack
+      layer_types: [image]
+      filename_extensions: [.mrcs, .mrc, .tif, .tiff]
   sample_data:
     - key: particles
       display_name: Noisy particles
@@ -44,3 +52,9 @@ contributions:
       display_name: Eigenimages
     - command: napari-fbspca.denoise
       display_name: Denoise
+  menus:
+    napari/layers/filter:
+      - command: napari-fbspca.analyse
+      - command: napari-fbspca.denoise
+    napari/layers/visualize:
+      - command: napari-fbspca.eigenimages

@@ -52,9 +52,10 @@ def aspire_denoise(path, output):
     source = _aspire_source(path)
     variance = WhiteNoiseEstimator(source).estimate()
     denoiser = DenoiserCov2D(source, FFBBasis2D(source.L, dtype=np.float32), variance)
+    sign = -1 if path.endswith(".star") else 1  # its CTF is the negative of RELION's
     with mrcfile.new_mmap(output, (source.n, source.L, source.L), 2, overwrite=True) as file:
         for start in range(0, source.n, 512):
-            file.data[start : start + 512] = denoiser.denoise[start : start + 512].asnumpy()
+            file.data[start : start + 512] = sign * denoiser.denoise[start : start + 512].asnumpy()
 
 
 if __name__ == "__main__":

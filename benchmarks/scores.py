@@ -6,8 +6,8 @@ from itertools import repeat
 import numpy as np
 from scipy import fft
 
-from benchmarks import datasets, peers
-from benchmarks.datasets import OUT, SCORED, filtered, ribosome, score, with_noise
+from benchmarks import datasets
+from benchmarks.datasets import SCORED, filtered, ribosome, score, with_noise
 from napari_fbspca import fit, open_stack
 
 
@@ -63,13 +63,6 @@ def ctf():
     print(f"CTF: {_from_star(star):.2f} dB; flipping alone {_from_star(star, ctf='flip'):.2f}")
 
 
-def ctf_beside_aspire(groups=100):
-    star = datasets.with_ctf("grouped", ribosome(), 1 / 20, groups)
-    _, seconds = peers.run("aspire_denoise", star, OUT / "aspire.mrcs")
-    theirs = score(open_stack(OUT / "aspire.mrcs")[:SCORED], ribosome(), 64)
-    print(f"{groups} CTFs: {_from_star(star):.2f} dB; ASPIRE {theirs:.2f} in {seconds:.0f} s")
-
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["white", "coloured", "shifts", "ctf", "ctf_beside_aspire"]:
+    for part in sys.argv[1:] or ["white", "coloured", "shifts", "ctf"]:
         globals()[part]()

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from napari_fbspca.io.opening import open_stack
     from napari_fbspca.io.stack import Stack
-    from napari_fbspca.pipeline.api import Model, fit
+    from napari_fbspca.pipeline.api import Model, fit, load_model
 
-__all__ = ["Model", "Stack", "fit", "open_stack"]
+__all__ = ["Model", "Stack", "fit", "load_model", "open_stack"]
 
 _HOMES = {"open_stack": "io.opening", "Stack": "io.stack"}
 

@@ -69,3 +69,16 @@ def test_preparation_flags_reach_the_fit(fbspca, noisy, tmp_path):
     assert all(note in output for note in ("CTF: off", "Whitening: off", "Centring: by search"))
     with mrcfile.open("out.mrcs") as file:
         assert (file.data.shape, file.voxel_size.x) == ((600, 16, 16), 8)
+
+
+def test_a_saved_model_denoises_with_the_chosen_filter(fbspca, stack_file, noisy):
+    fbspca("denoise", stack_file, "-o", "first.mrcs", "--radius", 15, "--save-model", "m.npz")
+    flags = "--model m.npz --components 9 --max-k 3 --include 8,1 --exclude 1,1 --no-wiener"
+    fbspca("denoise", stack_file, "-o", "second.mrcs", *flags.split())
+    options = {"components": 9, "max_k": 3, "include": [(8, 1)], "exclude": [(1, 1)]}
+    expected = fit(noisy, radius=15).denoise(noisy, wiener=False, **options)
+    np.testing.assert_array_equal(mrcfile.read("second.mrcs"), expected)
+    again = "denoise particles.mrcs -o third.mrcs --model m.npz"
+    assert "own radius" in fbspca(*again.split(), "--radius", 9, fails=True)
+    assert "input" in fbspca(*again.split(), "--save-model", "m.npz", "--overwrite", fails=True)
+    assert "two outputs" in fbspca(*again.split(), "--save-model", "third.mrcs", fails=True)

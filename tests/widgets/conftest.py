@@ -1,10 +1,12 @@
 import threading
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from qtpy.QtCore import Qt, QThreadPool
-from qtpy.QtWidgets import QLabel, QWidget
+from qtpy.QtWidgets import QFileDialog, QLabel, QWidget
 
+from napari_fbspca import fit
 from napari_fbspca.widgets.dock import open_docks
 from napari_fbspca.widgets.jobs import JobBar
 
@@ -40,6 +42,11 @@ class User:
         self["radius"].setValue(radius)
         self.finish("run")
 
+    def save(self, kind, path, button="export"):
+        self[f"{button}_kind"].setCurrentText(kind)
+        with patch.object(QFileDialog, "getSaveFileName", return_value=(str(path), "")):
+            self.finish(button)
+
     def pixels(self, name, index=()):
         return np.array(self.viewer.layers[name].data[index])
 
@@ -69,6 +76,12 @@ def analysed(user, stack_file):
     user.viewer.open(stack_file, plugin="napari-fbspca")
     user.run()
     return user
+
+
+@pytest.fixture(scope="session")
+def model(noisy):
+    """What the `analysed` viewer must show."""
+    return fit(noisy, radius=15)
 
 
 class GatedArray:

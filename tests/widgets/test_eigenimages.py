@@ -1,14 +1,9 @@
 import numpy as np
 import pytest
-
-from napari_fbspca import fit
+from qtpy.QtCore import QPointF, Qt
+from qtpy.QtWidgets import QAbstractButton, QAbstractSlider, QAbstractSpinBox, QComboBox, QWidget
 
 LAYER = "particles eigenimage"
-
-
-@pytest.fixture(scope="module")
-def model(noisy):
-    return fit(noisy, radius=15)
 
 
 def test_the_sliders_start_on_the_strongest_component_and_choose_others(analysed, model):
@@ -41,3 +36,66 @@ def test_the_angle_steers_whichever_part_is_shown(analysed, model):
     for part, expected in parts.items():
         analysed["part"].setCurrentText(part)
         np.testing.assert_allclose(analysed.pixels(LAYER), expected, atol=1e-5)
+
+
+def current(user):
+    return user["k"].value(), user["l"].value()
+
+
+def test_gallery_previous_and_next_go_by_strength(analysed, model):
+    gallery = analysed["gallery"]
+    analysed.qtbot.mouseClick(
+        gallery.viewport(),
+        Qt.MouseButton.LeftButton,
+        pos=gallery.visualItemRect(gallery.item(2)).center(),
+    )
+    assert current(analysed) == model.components[2]
+    assert gallery.item(2).text().startswith("k {}, l {}".format(*model.components[2]))
+    analysed.click("next")
+    assert (current(analysed), gallery.currentRow()) == (model.components[3], 3)
+    for _ in range(5):
+        analysed.click("previous")
+    assert current(analysed) == model.components[0]
+
+
+def test_the_plots_are_in_step_with_the_sliders(analysed, model):
+    analysed.viewer.show()
+    analysed["views"].setCurrentIndex(1)
+    analysed.qtbot.wait(100)
+    plot, (k, l) = analysed["spectrum"], model.components[1]
+    height = np.log10(model.eigenvalues(k)[l - 1] / model.noise_variance)
+    point = plot.mapFromScene(plot.getViewBox().mapViewToScene(QPointF(k, height)))
+    analysed.qtbot.mouseClick(plot.viewport(), Qt.MouseButton.LeftButton, pos=point)
+    assert current(analysed) == (k, l)
+    analysed["k"].setValue(9)
+    assert plot.marker.getData()[0] == [9]
+
+    analysed["views"].setCurrentIndex(2)
+    analysed["k"].setValue(22)
+    assert analysed["histogram"].bars.opts["height"].sum() == len(model.eigenvalues(22))
+
+
+def test_steering_turns_the_denoised_particle_and_play_keeps_turning(analysed):
+    analysed["angle"].setValue(90)
+    expected = np.rot90(analysed.pixels("particles denoised", 5))
+    np.testing.assert_allclose(analysed.pixels("particles turned", 5), expected, atol=1e-4)
+    analysed.click("play")
+    analysed.qtbot.waitUntil(lambda: analysed["angle"].value() > 95)
+    analysed.click("play")
+    stopped = analysed["angle"].value()
+    analysed.qtbot.wait(150)
+    assert analysed["angle"].value() == stopped
+
+
+def test_every_control_has_a_tooltip_and_the_window_fits_a_laptop(analysed):
+    kinds = QAbstractButton, QAbstractSlider, QAbstractSpinBox, QComboBox
+    controls = [c for c in analysed.all(QWidget) if isinstance(c, kinds) and c.objectName()]
+    ours = [c for c in controls if not c.objectName().startswith(("qt_", "Scroll"))]
+    assert len(ours) > 25
+    assert [control.objectName() for control in ours if not control.toolTip()] == []
+    analysed.click("options")
+    analysed.viewer.show()
+    analysed.qtbot.wait(100)
+    least = analysed["run"].window().minimumSizeHint()
+    assert least.width() <= 1366
+    assert least.height() <= 740

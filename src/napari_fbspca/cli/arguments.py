@@ -21,6 +21,9 @@ def build_parser() -> ArgumentParser:
     denoise.add_argument("-o", "--output", type=Path, required=True, help="a .mrcs or .tif file")
     denoise.add_argument("--overwrite", action="store_true", help="replace existing outputs")
     denoise.add_argument("--json", action="store_true", help="print the summary as JSON")
+    denoise.add_argument("--model", type=Path, help="apply this saved model instead of fitting")
+    denoise.add_argument("--save-model", type=Path, metavar="MODEL", help="write the model (.npz)")
+    _add_filter_options(denoise.add_argument_group("filter"))
     _add_fit_options(denoise.add_argument_group("fit"))
     return parser
 
@@ -63,3 +66,17 @@ def _add_fit_options(group: Any) -> None:
         help="leave hot pixels and dead frames in",
     )
     add("--least-squares", action="store_true", help="expand by exact least squares (slow)")
+
+
+def _add_filter_options(group: Any) -> None:
+    add = group.add_argument
+    add("--components", type=int, metavar="N", help="use the N strongest (default: the signal)")
+    add("--max-k", type=int, metavar="K", help="leave out components of a higher k")
+    for flag, summary in ("--include", "also use this one"), ("--exclude", "leave this one out"):
+        add(flag, type=component, action="append", default=[], metavar="K,L", help=summary)
+    add("--no-wiener", dest="wiener", action="store_false", help="project, without weights")
+
+
+def component(text: str) -> tuple[int, int]:
+    k, l = map(int, text.split(","))
+    return k, l

@@ -5,20 +5,25 @@ import os
 import sys
 import tempfile
 import time
+import warnings
 from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
 
 from napari_fbspca.cli.progress import ProgressBar
-from napari_fbspca.errors import InputError
+from napari_fbspca.core.choice import Choice
+from napari_fbspca.errors import InputError, InputWarning, about
 from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.opening import open_stack
 from napari_fbspca.io.samples import sample_stack
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.io.writing import check_stack_name
+from napari_fbspca.pipeline.compatibility import check_saved_model
 from napari_fbspca.pipeline.denoise import Denoiser
 from napari_fbspca.pipeline.execution import Runner
 from napari_fbspca.pipeline.fit import fit
+from napari_fbspca.pipeline.fitted import Fitted
+from napari_fbspca.pipeline.model_file import load_model, save_model
 from napari_fbspca.pipeline.report import headline
 from napari_fbspca.pipeline.settings import Settings
 
@@ -71,11 +76,17 @@ def info(arguments: Namespace) -> None:
 def denoise(arguments: Namespace) -> None:
     started, stack = time.perf_counter(), _open(arguments)
     check_stack_name(arguments.output)
-    check_target(arguments.output, overwrite=arguments.overwrite, inputs=stack.files)
+    _check_outputs(arguments, stack, arguments.output, arguments.save_model)
+    include, exclude = frozenset(arguments.include), frozenset(arguments.exclude)
+    choice = Choice(arguments.components, arguments.max_k, include, exclude, arguments.wiener)
     with ProgressBar() as progress:
         runner = Runner(progress)
-        fitted = fit(stack, _settings(arguments), runner)
-        Denoiser.of(fitted).to_file(stack, arguments.output, runner)
+        fitted = _model(arguments, stack, runner)
+        if arguments.save_model:
+            save_model(arguments.save_model, fitted)
+        with about(stack.name):
+            denoiser = Denoiser.of(fitted, choice)
+        denoiser.to_file(stack, arguments.output, runner)
     seconds = time.perf_counter() - started
     if arguments.json:
         summary = {
@@ -98,9 +109,29 @@ def _open(arguments: Namespace) -> Stack:
     return open_stack(arguments.file, data_dir=arguments.data_dir, signed_bytes=signed_bytes)
 
 
-def _settings(arguments: Namespace) -> Settings:
+def _check_outputs(arguments: Namespace, stack: Stack, *outputs: Path | None) -> None:
+    inputs = stack.files + [arguments.model] * bool(arguments.model)
+    paths = [path for path in outputs if path is not None]
+    for place, path in enumerate(paths):
+        check_target(path, overwrite=arguments.overwrite, inputs=inputs)
+        if path.resolve() in [other.resolve() for other in paths[:place]]:
+            raise InputError(f"{path}: two outputs have this name. Give each its own.")
+
+
+def _model(arguments: Namespace, stack: Stack, runner: Runner) -> Fitted:
     names = {field.name for field in fields(Settings)}
-    return Settings(**{name: value for name, value in vars(arguments).items() if name in names})
+    given = {name: value for name, value in vars(arguments).items() if name in names}
+    if arguments.model is None:
+        return fit(stack, Settings(**given), runner)
+    if given:
+        raise InputError(
+            f"{arguments.model}: a saved model brings its own {', '.join(given)}. "
+            "Leave out that option, or --model."
+        )
+    fitted = load_model(arguments.model, runner)
+    for remark in check_saved_model(fitted, stack):
+        warnings.warn(f"{stack.name}: {remark}", InputWarning, stacklevel=1)
+    return fitted
 
 
 def _has_display() -> bool:

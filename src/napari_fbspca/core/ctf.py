@@ -31,7 +31,8 @@ _DIRECTIONS = np.cos(np.pi * (np.arange(4) + 0.5) / 4)  # of cos 2θ, equally li
 
 def wavelength_angstrom(voltage_kv: Array) -> Array:
     volts = 1000 * voltage_kv.astype(float)
-    return 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
+    wavelength: Array = 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
+    return wavelength
 
 
 def oscillation(parameters: Array, along_rows: Array, along_columns: Array) -> Array:

@@ -65,9 +65,23 @@ class Spectrum:
         order = np.lexsort((-np.concatenate([b.eigenvalues for b in self.blocks]), dropped))
         return tuple(zip(k[order].tolist(), (place[order] + 1).tolist(), strict=True))
 
-    @property
+    @cached_property
     def kept(self) -> tuple[Component, ...]:
         return self.ranking[: sum(block.rank for block in self.blocks)]
+
+    def share(self, component: Component) -> float:
+        """A component's part of the signal's variance. For k > 0 it stands for −k too."""
+        k, l = component
+        if l > self.blocks[k].rank:
+            return 0.0
+        return self._excess(k, self.blocks[k].eigenvalues[l - 1 : l]) / self._signal_variance
+
+    def _excess(self, k: int, eigenvalues: Array) -> float:
+        return (2 if k else 1) * float(np.sum(eigenvalues - self.noise_variance))
+
+    @cached_property
+    def _signal_variance(self) -> float:
+        return sum(self._excess(k, b.eigenvalues[: b.rank]) for k, b in enumerate(self.blocks))
 
     @cached_property
     def denoised_mean(self) -> Array:

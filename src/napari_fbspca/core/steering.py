@@ -1,7 +1,12 @@
 """Rotation as a change of phase (the paper's eq. 15). Degrees, counter-clockwise on screen."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 
+from napari_fbspca.core.basis import Basis
+from napari_fbspca.core.rings import NODES_PER_RING
 from napari_fbspca.core.types import Array, Coefficients
 
 
@@ -17,3 +22,39 @@ def steer(coefficients: Coefficients, angle: Array | float) -> Coefficients:
         value = (block[:, 0] + 1j * block[:, 1]) * np.exp(1j * k * np.radians(angle))
         turned.append(np.stack([value.real, value.imag], axis=1, dtype=np.float32))
     return turned
+
+
+@dataclass(frozen=True, eq=False)
+class Turntable:
+    """One image split by k, so that any turn of it is one small product: fast enough to drag."""
+
+    _waves: Array  # (2, 2·k, octant pixels): at θ and at −θ; real parts, then imaginary
+    _sources: Array  # for each pixel of the box, its place among the 8 copies
+    _side: int
+
+    @classmethod
+    def of(cls, basis: Basis, coefficients: Coefficients, side: int) -> Self:
+        """From the coefficients of a single image."""
+        rings, orders = basis.rings, np.arange(len(coefficients))
+        at_nodes = np.zeros((len(orders), 2, rings.nodes.size), np.float32)
+        for k, (block, values) in enumerate(zip(basis.radial, coefficients, strict=False)):
+            at_nodes[k, :, block.first_ring * NODES_PER_RING :] = values[..., 0].T @ block.at_nodes
+        at_nodes[1:] *= np.sqrt(2)
+        by_ring = np.split(at_nodes[:, 0] - 1j * at_nodes[:, 1], len(rings), axis=1)
+        weights = np.split(rings.weights.astype(np.float32), rings.bounds[1:-1])
+        radial = np.hstack([nodes @ w.T for nodes, w in zip(by_ring, weights, strict=True)])
+        angles = np.outer(orders, np.angle(rings.points)).astype(np.float32)
+        waves = np.cos(angles) + 1j * np.sin(angles)
+        both = np.stack([radial * waves, radial * waves.conj()])
+        sources = np.full(side * side, 8 * len(rings.points))
+        sources[rings.copies(side).T.ravel()] = np.arange(8 * len(rings.points))
+        return cls(np.hstack([both.real, both.imag]), sources, side)
+
+    def at(self, angle: float) -> Array:
+        """The (1, side, side) image, turned."""
+        turns = np.radians(90 * np.arange(4) - angle)
+        phases = np.outer(turns, np.arange(self._waves.shape[1] // 2))
+        copies = np.hstack([np.cos(phases), -np.sin(phases)], dtype=np.float32) @ self._waves
+        return (
+            np.append(copies, np.float32(0)).take(self._sources).reshape(1, self._side, self._side)
+        )

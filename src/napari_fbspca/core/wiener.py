@@ -5,8 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from napari_fbspca.core.choice import Choice
 from napari_fbspca.core.moments import Observed
-from napari_fbspca.core.spectrum import Spectrum
+from napari_fbspca.core.spectrum import Component, Spectrum
 from napari_fbspca.core.types import Array, Coefficients
 
 # A CTF is only nearly diagonal in this basis. However weak the noise, a coefficient at one of
@@ -24,17 +25,29 @@ class Projection:
 
 @dataclass(frozen=True, eq=False)
 class Filter:
-    """The kept components, up to the highest k that has any."""
+    """The chosen components by k, up to the highest k that has any."""
 
     spectrum: Spectrum
+    ranks: tuple[list[int], ...]  # their l
     vectors: tuple[Array, ...]
     weights: tuple[Array, ...]
 
     @classmethod
-    def of(cls, spectrum: Spectrum) -> Self:
-        blocks = spectrum.blocks[: max((k for k, _ in spectrum.kept), default=0) + 1]
-        vectors = tuple(np.ascontiguousarray(b.vectors[:, : b.rank]) for b in blocks)
-        return cls(spectrum, vectors, tuple(b.weights[: b.rank] for b in blocks))
+    def of(cls, spectrum: Spectrum, choice: Choice) -> Self:
+        chosen = sorted(choice.pick(spectrum))
+        ranks: tuple[list[int], ...] = tuple([] for _ in range(chosen[-1][0] + 1 if chosen else 1))
+        for k, l in chosen:
+            ranks[k].append(l)
+        places = [(b, np.array(ls, int) - 1) for b, ls in zip(spectrum.blocks, ranks, strict=False)]
+        vectors = tuple(block.vectors.take(place, axis=1) for block, place in places)
+        weights = tuple(
+            b.weights[place] if choice.wiener else np.ones(len(place)) for b, place in places
+        )
+        return cls(spectrum, ranks, vectors, weights)
+
+    def uses(self, component: Component) -> bool:
+        k, l = component
+        return k < len(self.ranks) and l in self.ranks[k]
 
     def project(self, observed: Observed) -> Projection:
         coordinates, overlaps = [], []

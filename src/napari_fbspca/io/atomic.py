@@ -20,7 +20,7 @@ def check_target(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) ->
     if any(source.exists() and path.samefile(source) for source in inputs):
         raise InputError(f"{path}: this is an input, and is never overwritten. Use another name.")
     if not overwrite:
-        raise InputError(f"{path}: the file exists. Use another name, or --overwrite.")
+        raise InputError(f"{path}: the file exists. Use another name, or allow it (--overwrite).")
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from napari_fbspca.io import mrc
 from napari_fbspca.io.cryosparc import read_cs
 from napari_fbspca.io.locating import locate
 from napari_fbspca.io.source import Source, reading
-from napari_fbspca.io.stack import Stack
+from napari_fbspca.io.stack import Opened, Stack
 from napari_fbspca.io.star import read_star
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -50,22 +50,21 @@ def open_stack(
     ValueError
         With the file, the cause and the remedy, if the stack cannot be read.
     """
-    paths = [Path(p) for p in ([path] if isinstance(path, str | os.PathLike) else path)]
+    paths = [Path(p).absolute() for p in ([path] if isinstance(path, str | os.PathLike) else path)]
     if not paths:
         raise InputError("no file was given. Choose at least one.")
-    origin = (paths[0].parent if paths[1:] else paths[0]).absolute()
+    opened = Opened(tuple(paths), Path(data_dir).absolute() if data_dir else None, signed_bytes)
+    origin = paths[0].parent if paths[1:] else paths[0]
     with about(origin):
         if has_suffix(origin, LIST_SUFFIXES) and not origin.is_dir():
-            stack = _open_list(
-                origin, Path(data_dir).absolute() if data_dir else None, signed_bytes
-            )
+            stack = _open_list(origin, opened.data_dir, signed_bytes)
         else:
             if paths[1:] or origin.is_dir():
                 paths = _in_natural_order(paths if paths[1:] else images_in(origin))
-            sources = [_open_images(file.absolute(), signed_bytes) for file in paths]
+            sources = [_open_images(file, signed_bytes) for file in paths]
             stack = Stack.of(sources, str(origin), origin)
     _warn_once_each(stack.sources)
-    return stack
+    return replace(stack, opened=opened)
 
 
 def _open_list(path: Path, data_dir: Path | None, signed_bytes: bool | None) -> Stack:

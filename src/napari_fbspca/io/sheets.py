@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.atomic import replacing
 
+THUMBNAIL = 56
 _TILE, _CAPTION, _GAP = 160, 20, 6
 _BLUE_WHITE_RED = np.array(
     [(5, 48, 97), (67, 147, 195), (247, 247, 247), (214, 96, 77), (103, 0, 31)]
@@ -27,6 +28,20 @@ def diverging(image: Array) -> Array:
     stops = np.linspace(-1, 1, len(_BLUE_WHITE_RED))
     channels = [np.interp(levels, stops, channel) for channel in _BLUE_WHITE_RED.T]
     return np.stack(channels, axis=-1).astype(np.uint8)
+
+
+def thumbnail(image: Array, radius: float, *, signed: bool = False) -> Array:
+    """The disk of an image, as a small square of RGB bytes."""
+    y, x = (length // 2 + 0.5 for length in image.shape)
+    box = (
+        max(0, x - radius),
+        max(0, y - radius),
+        min(image.shape[1], x + radius),
+        min(len(image), y + radius),
+    )
+    picture = Image.fromarray(image.astype(np.float32))
+    small = np.asarray(picture.resize((THUMBNAIL, THUMBNAIL), Image.Resampling.BILINEAR, box))
+    return diverging(small) if signed else grey(small)
 
 
 def write_sheet(

@@ -14,6 +14,15 @@ from napari_fbspca.io.metadata import Metadata
 from napari_fbspca.io.source import ArraySource, Source
 
 
+@dataclass(frozen=True)
+class Opened:
+    """The arguments of the `open_stack` that made a stack."""
+
+    paths: tuple[Path, ...]
+    data_dir: Path | None
+    signed_bytes: bool | None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Stack:
     """Particle images that are read when asked for. Make one with `open_stack`.
@@ -31,6 +40,7 @@ class Stack:
     path: Path | None = None
     metadata: Metadata = field(default_factory=Metadata)
     companions: tuple[Path, ...] = ()  # further files that the metadata came from
+    opened: Opened | None = None
 
     @classmethod
     def of(cls, sources: Sequence[Source], name: str, path: Path | None = None) -> Self:

@@ -1,13 +1,22 @@
 """The public face of the pipeline. What stands here is kept for good."""
 
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from napari_fbspca.core.choice import Choice
 from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputWarning
+from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.opening import PathLike
 from napari_fbspca.io.stack import as_stack
 from napari_fbspca.pipeline import fit as algorithm
+from napari_fbspca.pipeline import model_file
+from napari_fbspca.pipeline.compatibility import check_geometry
 from napari_fbspca.pipeline.denoise import Denoiser
 from napari_fbspca.pipeline.execution import Runner
 from napari_fbspca.pipeline.fitted import Fitted
@@ -16,9 +25,10 @@ from napari_fbspca.pipeline.settings import Centring, CtfMode, Settings
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A stack's eigenimages and noise level. Immutable; make one with `fit`."""
+    """A stack's eigenimages and noise level. Immutable; see `fit` and `load_model`."""
 
     _fitted: Fitted
+    _inputs: tuple[Path, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Model of radius {self.radius:g} with {len(self.components)} components>"
@@ -61,10 +71,53 @@ class Model:
         """The complex (y, x) eigenimage of unit norm, turned counter-clockwise by `angle`°."""
         return self._fitted.eigenimage(k, l, angle)
 
-    def denoise(self, images: Any) -> Array:
-        """Denoise a `Stack`, an (n, y, x) array or one image; float32 of the same shape."""
-        denoised = Denoiser.of(self._fitted).to_array(as_stack(images), Runner())
-        return denoised.reshape(np.shape(images))
+    def denoise(
+        self,
+        images: Any,
+        *,
+        components: int | None = None,
+        max_k: int | None = None,
+        include: Iterable[tuple[int, int]] = (),
+        exclude: Iterable[tuple[int, int]] = (),
+        wiener: bool = True,
+    ) -> Array:
+        """Denoise a `Stack`, an (n, y, x) array or one image; float32 of the same shape.
+
+        Parameters
+        ----------
+        images
+            A `Stack` brings its CTFs and origins along; an array has none.
+        components
+            Use this many of the strongest, instead of those that count as signal.
+        max_k
+            Leave out components of a higher k.
+        include, exclude
+            Single (k, l) to use or to leave out, whatever the other options say.
+        wiener
+            Weigh the components for the least error. If false, project on them.
+        """
+        stack = as_stack(images)
+        check_geometry(self._fitted, stack)
+        if self._fitted.preparation.ctf != "off" and stack.metadata.ctf is None:
+            warnings.warn(
+                "the model corrects the CTF, but these images bring none, so they get the mean "
+                "CTF and no phase flipping. Pass a Stack, such as stack.select(slice(10)).",
+                InputWarning,
+                stacklevel=2,
+            )
+        on, off = (frozenset((int(k), int(l)) for k, l in pairs) for pairs in (include, exclude))
+        denoiser = Denoiser.of(self._fitted, Choice(components, max_k, on, off, wiener))
+        return denoiser.to_array(stack, Runner()).reshape(np.shape(images))
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the model and its settings to a .npz file, atomically."""
+        check_target(Path(path), overwrite=overwrite, inputs=self._inputs)
+        model_file.save_model(Path(path), self._fitted)
+
+
+def load_model(path: PathLike) -> Model:
+    """Read what `Model.save` wrote, in this release or an earlier one."""
+    return Model(model_file.load_model(Path(path), Runner()))
 
 
 def fit(
@@ -107,4 +160,5 @@ def fit(
         With the cause and the remedy, if the images or the options cannot be used.
     """
     settings = Settings(radius, least_squares, whiten, ctf, centre, binning, remove_outliers)
-    return Model(algorithm.fit(as_stack(images), settings, Runner()))
+    stack = as_stack(images)
+    return Model(algorithm.fit(stack, settings, Runner()), tuple(stack.files))

@@ -1,6 +1,5 @@
 """Denoising stacks with a fitted model, into memory or into a file."""
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -8,15 +7,23 @@ from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core.types import Array
+from napari_fbspca.core.choice import Choice
+from napari_fbspca.core.types import Array, Coefficients
 from napari_fbspca.core.wiener import Filter, Projection
-from napari_fbspca.errors import InputError, InputWarning
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.io.writing import Draft, Statistics, write_stack
 from napari_fbspca.pipeline.execution import Runner
 from napari_fbspca.pipeline.fitted import Fitted
 from napari_fbspca.pipeline.preparation import Batch, Preparation
 from napari_fbspca.pipeline.transforms import transform_for
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The clean, centred particles of a batch."""
+
+    batch: Batch
+    coefficients: Coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +34,19 @@ class Denoiser:
     filter: Filter
 
     @classmethod
-    def of(cls, fitted: Fitted) -> Self:
-        return cls(fitted.preparation, Filter.of(fitted.spectrum))
+    def of(cls, fitted: Fitted, choice: Choice | None = None) -> Self:
+        return cls(fitted.preparation, Filter.of(fitted.spectrum, choice or Choice()))
 
     def __call__(self, stack: Stack, *, binned: bool = False) -> Array:
         """Denoise one batch."""
-        transform = transform_for(self.preparation.binned_radius)
+        estimate = self.estimate(stack)
+        return self.preparation.restore(
+            self.draw(estimate.coefficients), estimate.batch, binned=binned
+        )
+
+    def estimate(self, stack: Stack) -> Estimate:
         batch = self.preparation.prepare(stack)
-        clean = self.filter.combine(self.filter.shrink(self.project(batch)))
-        images = transform.synthesise(clean, self.preparation.side)
-        return self.preparation.restore(images, batch, binned=binned)
+        return Estimate(batch, self.filter.combine(self.filter.shrink(self.project(batch))))
 
     def project(self, batch: Batch) -> Projection:
         transform = transform_for(self.preparation.binned_radius)
@@ -49,8 +59,12 @@ class Denoiser:
                 values *= block.transfer[:, None, None]
         return self.filter.project(observed)
 
+    def draw(self, coefficients: Coefficients) -> Array:
+        """Prepared images, which `Preparation.restore` takes further."""
+        transform = transform_for(self.preparation.binned_radius)
+        return transform.synthesise(coefficients, self.preparation.side)
+
     def to_array(self, stack: Stack, runner: Runner) -> Array:
-        self._check(stack)
         denoised = np.empty(stack.shape, np.float32)
 
         def fill(part: Stack, start: int) -> None:
@@ -60,7 +74,7 @@ class Denoiser:
         return denoised
 
     def to_file(self, stack: Stack, path: Path, runner: Runner) -> None:
-        self._check(stack)
+        """A binned model writes binned images."""
 
         def fill(draft: Draft) -> list[Statistics]:
             return [runner.total("Denoising", partial(self._put, draft), stack)]
@@ -70,17 +84,3 @@ class Denoiser:
 
     def _put(self, draft: Draft, stack: Stack, start: int) -> Statistics:
         return draft.put(start, self(stack, binned=True))
-
-    def _check(self, stack: Stack) -> None:
-        if stack.shape[1:] != self.preparation.shape:
-            raise InputError(
-                f"{stack.name}: its images have the size {stack.shape[1:]}, but the model is for "
-                f"{self.preparation.shape}. Fit a model to this stack."
-            )
-        if self.preparation.ctf != "off" and stack.metadata.ctf is None:
-            warnings.warn(
-                f"{stack.name}: the model corrects the CTF, but these images bring none, so they "
-                "get the mean CTF and no phase flipping. Pass a Stack, such as stack.select(...).",
-                InputWarning,
-                stacklevel=4,
-            )

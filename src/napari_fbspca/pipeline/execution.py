@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import islice
 from operator import add
 from typing import Any, TypeAlias, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from napari_fbspca.core.types import Mapper
 from napari_fbspca.io.stack import Stack
@@ -82,6 +82,11 @@ def _thread_count() -> int:
     return min(len(allowed) or os.cpu_count() or 1, _MOST_THREADS)
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()  # finding the libraries takes milliseconds
+
+
 class _BlasLimit:
     """The limit is global, so of overlapping runs the first sets it and the last lifts it."""
 
@@ -92,7 +97,7 @@ class _BlasLimit:
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._holders:
-                self._restore.enter_context(threadpool_limits(1, "blas"))
+                self._restore.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
             self._holders += 1
         try:
             yield

@@ -144,6 +144,20 @@ class Preparation:
         images += batch.levels[:, None, None]
         return images
 
+    def with_ctf(self, images: Array, batch: Batch) -> Array:
+        """Denoised, prepared images, given back the CTF that the raw ones have."""
+        if batch.ctf is None:
+            return images
+        rows, columns = (f / self.binning for f in fourier.frequencies(self.side))
+        as_recorded = {
+            "full": np.positive,
+            "flip": np.sign,
+            "flipped": np.abs,
+            "premultiplied": np.square,
+        }
+        transfer = as_recorded[self.ctf](ctf.evaluate(batch.ctf, rows, columns))
+        return fourier.backward(fourier.forward(images) * transfer)
+
     def _filter(self, parameters: Array | None) -> Array:
         """Whitening, with each particle's phases flipped if there are CTF parameters."""
         whitening = self.whitening_at(fourier.magnitudes(self.side)).astype(np.float32)

@@ -2,8 +2,11 @@
 
 import math
 
+import numpy as np
+
 from napari_fbspca.core.outliers import Outliers
 from napari_fbspca.core.spectrum import Component
+from napari_fbspca.core.wiener import Filter
 from napari_fbspca.pipeline.fitted import Fitted
 from napari_fbspca.pipeline.preparation import Preparation
 from napari_fbspca.pipeline.settings import Settings
@@ -29,6 +32,13 @@ def describe_component(fitted: Fitted, component: Component) -> str:
     value = fitted.eigenvalues(k)[l - 1]
     verdict = "signal" if l <= fitted.spectrum.blocks[k].rank else "noise"
     return f"Eigenvalue {value:.4g}, {value / fitted.noise_variance:.3g} × the noise: {verdict}."
+
+
+def describe_choice(chosen: Filter) -> str:
+    weights = np.concatenate(chosen.weights)
+    idle = int(np.sum(weights == 0))
+    remark = f" Wiener weights give {idle} of them nothing: they are noise." if idle else ""
+    return f"{len(weights)} components in use.{remark}"
 
 
 def describe_preparation(preparation: Preparation, settings: Settings) -> list[str]:

@@ -27,3 +27,13 @@ class Settings:
                 raise InputError(f"{name} is {getattr(self, name)!r}. Choose one of {choices}.")
         if not (self.binning >= 1 and float(self.binning).is_integer()):
             raise InputError(f"binning is {self.binning!r}. Choose a whole number from 1 up.")
+        # NumPy's scalars become Python's, which a model file can hold.
+        for name, kind in (
+            ("binning", int),
+            ("whiten", bool),
+            ("remove_outliers", bool),
+            ("least_squares", bool),
+        ):
+            object.__setattr__(self, name, kind(getattr(self, name)))
+        if self.radius is not None:
+            object.__setattr__(self, "radius", float(self.radius))

@@ -59,6 +59,11 @@ def estimate_radius(stack: Stack, runner: Runner) -> float:
     return survey(stack, settings, runner)[0].radius
 
 
+def grey_scale(images: Array) -> tuple[float, float]:
+    """A typical pixel value, and about its standard deviation."""
+    return float(np.median(images[:, ::4, ::4])), float(np.median(np.ptp(images, axis=(1, 2)))) / 8
+
+
 def _read_sample(stack: Stack, runner: Runner) -> Stack:
     sample = stack.spread(int(np.clip(_SAMPLE_PIXELS // min(stack.shape[1:]) ** 2, 16, 512)))
     return sample.holding(np.concatenate(list(runner.batches(_LABEL, lambda b, _: b[:], sample))))
@@ -75,12 +80,12 @@ def _first_plan(sample: Stack, settings: Settings) -> Preparation:
             "Check that the particles were extracted properly."
         )
     images, side = images[low < high], images.shape[-1]
-    scale = float(np.median((high - low)[low < high])) / 8
+    level, scale = grey_scale(images)
     return Preparation(
         shape=sample.shape[1:],
         side=limits.binned_side(side, settings.binning),
         radius=side / 2,
-        level=float(np.median(images[:, ::4, ::4])),
+        level=level,
         scale=scale,
         outlier_limit=outliers.deviation_limit(images) / scale
         if settings.remove_outliers

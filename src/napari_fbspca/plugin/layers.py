@@ -1,5 +1,6 @@
 """Between stacks and napari's image layers."""
 
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,7 +15,10 @@ Layer: TypeAlias = Any
 Viewer: TypeAlias = Any
 LayerData: TypeAlias = tuple[Any, dict[str, Any], str]
 
+# Keys in a layer's metadata.
 RESULT_MARK = "fbspca_result"
+INPUT_FILES = "fbspca_inputs"
+MODEL_FILE = "fbspca_model"
 
 
 def stack_layer(stack: Stack) -> LayerData:
@@ -59,9 +63,20 @@ def stack_of(layer: Layer) -> Stack:
 
 
 def pixel_size_of(layer: Layer) -> float | None:
-    """In Å, if the layer's unit is a length."""
-    size = layer.scale[-1] * layer.units[-1]
+    return pixel_size_from(layer.scale, layer.units)
+
+
+def pixel_size_from(scale: Any, units: Any) -> float | None:
+    """In Å, if the unit is a length."""
+    size = scale[-1] * units[-1]
     return round(float(size.m_as("angstrom")), 7) if size.check("[length]") else None
+
+
+def files_of(layer: Layer) -> list[Path]:
+    """The files that a layer was read from."""
+    if isinstance(layer.data, LazyImages):
+        return layer.data.stack.files
+    return [Path(layer.source.path)] if layer.source.path else []
 
 
 def placement(

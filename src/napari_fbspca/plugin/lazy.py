@@ -8,7 +8,8 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.execution import batch_size
+from napari_fbspca.pipeline.execution import batch_size, single_threaded_blas
+from napari_fbspca.plugin import guard
 
 
 class LazyImages:
@@ -35,10 +36,14 @@ class LazyImages:
     def __getitem__(self, key: Any) -> Array:
         keys = self._one_key_per_axis(key)
         indices = self._indices(keys[:-2])
+        if indices.size > 1 and guard.is_blocked(self):
+            return np.zeros((1,) * self.ndim, np.float32)
         chosen, step = self.stack.select(indices.ravel()), batch_size(self.stack)
         images = np.empty((indices.size, *self.shape[-2:]), np.float32)
-        for start in range(0, len(chosen), step):
-            images[start : start + step] = self.render(chosen.select(slice(start, start + step)))
+        with single_threaded_blas():  # waking its threads takes longer than one image does
+            for start in range(0, len(chosen), step):
+                part = slice(start, start + step)
+                images[part] = self.render(chosen.select(part))
         return images.reshape(*indices.shape, *self.shape[-2:])[..., *keys[-2:]]
 
     def _one_key_per_axis(self, key: Any) -> list[Any]:

@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import napari
+
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.archive import is_foreign_archive, read_archive
 from napari_fbspca.io.opening import (
     IMAGE_SUFFIXES,
     LIST_SUFFIXES,
@@ -12,18 +15,22 @@ from napari_fbspca.io.opening import (
     open_stack,
 )
 from napari_fbspca.io.samples import realistic_stack, sample_stack
+from napari_fbspca.io.stack import Stack
 from napari_fbspca.io.tiff import NotAStackError, read_for_viewing
-from napari_fbspca.plugin.layers import LayerData, stack_layer
+from napari_fbspca.plugin import guard
+from napari_fbspca.plugin.layers import MODEL_FILE, RESULT_MARK, LayerData, stack_layer
 
 
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]] | None:
     paths = [path] if isinstance(path, str) else path
+    if len(paths) == 1 and has_suffix(Path(paths[0]), (".npz",)):
+        return None if is_foreign_archive(Path(paths[0])) else read_model
     return read if paths and all(_is_ours(Path(item)) for item in paths) else None
 
 
 def read(path: str | list[str]) -> list[LayerData]:
     try:
-        return [stack_layer(open_stack(path))]
+        return [_guarded(open_stack(path))]
     except NotAStackError:
         files = [Path(item) for item in ([path] if isinstance(path, str) else path)]
         if any(file.is_dir() for file in files):
@@ -36,11 +43,29 @@ def read(path: str | list[str]) -> list[LayerData]:
 
 
 def sample() -> list[LayerData]:
-    return [stack_layer(sample_stack())]
+    return [_guarded(sample_stack())]
 
 
 def realistic_sample() -> list[LayerData]:
-    return [stack_layer(realistic_stack())]
+    return [_guarded(realistic_stack())]
+
+
+def read_model(path: str | list[str]) -> list[LayerData]:
+    """A stand-in layer. The Analyse dock loads the model in a worker, once a stack is open."""
+    file = Path(path if isinstance(path, str) else path[0]).absolute()
+    with read_archive(file) as archive:
+        mean_image = archive.array("preview", -1, -1)
+    if viewer := napari.current_viewer():
+        viewer.window.add_plugin_dock_widget("napari-fbspca", "Analyse")
+    metadata = {RESULT_MARK: "model", MODEL_FILE: str(file)}
+    return [
+        (mean_image, {"name": f"{file.stem}: now open its stack", "metadata": metadata}, "image")
+    ]
+
+
+def _guarded(stack: Stack) -> LayerData:
+    guard.watch(napari.current_viewer())
+    return stack_layer(stack)
 
 
 def _is_ours(path: Path) -> bool:

@@ -2,10 +2,21 @@
 
 from collections.abc import Iterable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from napari_fbspca.plugin.layers import RESULT_MARK, Layer, Viewer, is_input, pixels_of, placement
+from napari_fbspca.plugin.layers import (
+    INPUT_FILES,
+    RESULT_MARK,
+    Layer,
+    Viewer,
+    files_of,
+    is_input,
+    pixels_of,
+    placement,
+)
+from napari_fbspca.plugin.lazy import LazyImages
 
 _CIRCLE = "radius"
 
@@ -15,6 +26,8 @@ class Stage:
 
     def __init__(self, viewer: Viewer) -> None:
         self._viewer = viewer
+        self._shown: list[Layer] = []
+        self._styles: WeakKeyDictionary[Layer, dict[str, Any]] = WeakKeyDictionary()
         self._layers: dict[tuple[Layer, str], Layer] = {}
 
     def get(self, source: Layer, role: str) -> Layer | None:
@@ -24,18 +37,16 @@ class Stage:
     def put(self, source: Layer, role: str, data: Any, **style: Any) -> Layer:
         """Show `data` as the image layer "<source> <role>"."""
         options = placement(source, data.ndim) | style
-        layer = self.get(source, role)
-        if layer is not None and layer.ndim != data.ndim:
-            self._viewer.layers.remove(layer)
-        elif layer is not None:
-            layer.data = data
-            _restyle(layer, options)
-            return layer
-        name = f"{source.name} {role}"
-        layer = self._viewer.add_image(
-            data, name=name, rgb=False, metadata={RESULT_MARK: role}, **options
-        )
-        self._layers[source, role] = layer
+        if (layer := self.get(source, role)) is None:
+            metadata = {RESULT_MARK: role, INPUT_FILES: files_of(source)}
+            name = f"{source.name} {role}"
+            layer = self._viewer.add_image(data, name=name, rgb=False, metadata=metadata, **options)
+            self._layers[source, role] = layer
+        else:
+            _replace_data(layer, data)
+            # Only what we want otherwise than before, so that the user's own contrast stays.
+            _restyle(layer, {k: v for k, v in options.items() if self._styles[layer].get(k) != v})
+        self._styles[layer] = options
         return layer
 
     def show_circle(self, source: Layer, radius: float) -> None:
@@ -74,7 +85,7 @@ class Stage:
         roles = list(roles)
         if _CIRCLE not in roles:
             self.tidy()
-        shown = [source] * with_source + [self.get(source, role) for role in roles]
+        shown = [source] * with_source + [*filter(None, (self.get(source, r) for r in roles))]
         ours = set(self._layers.values())
         changed = False
         for layer in self._viewer.layers:
@@ -82,18 +93,26 @@ class Stage:
             if managed and layer.visible != (layer in shown):
                 layer.visible, changed = layer in shown, True
         side_by_side = _CIRCLE not in roles and len(shown) > 1
-        if changed or self._viewer.canvas.grid.enabled != side_by_side:
+        if shown != self._shown or changed:
             self._viewer.canvas.grid.enabled = side_by_side
-            self._viewer.fit_to_view()
-        for layer in filter(None, shown):
-            layer.name_overlay.visible = side_by_side
+            for layer in shown:
+                layer.name_overlay.visible = side_by_side
+            self._viewer.fit_to_view(layers=[source])
+        self._shown = shown
+
+
+def _replace_data(layer: Layer, data: Any) -> None:
+    shown = layer.data
+    if isinstance(data, LazyImages) and isinstance(shown, LazyImages) and data.stack is shown.stack:
+        # New data would make napari measure and slice every layer again.
+        shown.render = data.render
+        layer.refresh(extent=False)
+    else:
+        layer.data = data
 
 
 def _restyle(layer: Layer, options: dict[str, Any]) -> None:
     for name, value in options.items():
-        current = layer.colormap.name if name == "colormap" else tuple(getattr(layer, name))
-        if current == value:
-            continue  # every assignment redraws
         if name == "contrast_limits":
             layer.contrast_limits_range = value
         setattr(layer, name, value)

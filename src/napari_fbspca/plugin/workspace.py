@@ -1,11 +1,15 @@
 """What the docks of one viewer share."""
 
-from typing import ClassVar, Self
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, ClassVar, Self
 from weakref import WeakValueDictionary
 
 from psygnal import Signal
 
-from napari_fbspca.plugin.layers import Layer, Viewer, is_input
+from napari_fbspca.plugin import guard
+from napari_fbspca.plugin.dragging import drag_to_steer
+from napari_fbspca.plugin.layers import MODEL_FILE, Layer, Viewer, files_of, is_input
 from napari_fbspca.plugin.session import Result, Session
 from napari_fbspca.plugin.stage import Stage
 
@@ -16,6 +20,7 @@ class Workspace:
     layers_changed = Signal()
     source_changed = Signal()
     session_changed = Signal()
+    model_dropped = Signal()
 
     _of_viewer: ClassVar[WeakValueDictionary[int, Self]] = WeakValueDictionary()
 
@@ -27,6 +32,8 @@ class Workspace:
         # the viewer, and closing the docks loses no result.
         viewer.layers.events.inserted.connect(lambda event: self._on_inserted(event.value))
         viewer.layers.events.removed.connect(lambda event: self._on_removed(event.value))
+        viewer.mouse_drag_callbacks.append(self._on_drag)
+        guard.watch(viewer)
         for layer in self.inputs:
             self._on_inserted(layer)
         if viewer.layers.selection.active in self.inputs:
@@ -44,6 +51,19 @@ class Workspace:
         return [layer for layer in self.viewer.layers if is_input(layer)]
 
     @property
+    def input_files(self) -> list[Path]:
+        return [path for layer in self.inputs for path in files_of(layer)]
+
+    def take_dropped_model(self) -> Path | None:
+        """The model file that waits for a stack, once there is one. Its stand-in layer goes."""
+        waiting = [layer for layer in self.viewer.layers if MODEL_FILE in layer.metadata]
+        if not waiting or self.source is None:
+            return None
+        for layer in waiting:
+            self.viewer.layers.remove(layer)
+        return Path(waiting[-1].metadata[MODEL_FILE])
+
+    @property
     def session(self) -> Session | None:
         return self._sessions.get(self.source)
 
@@ -57,12 +77,18 @@ class Workspace:
         """Show a result in place of the source's last one, unless the source is gone."""
         if source not in self.viewer.layers:
             return
-        self._sessions[source] = Session(self.stage, source, result)
-        self._sessions[source].show()
+        self._sessions[source] = Session(self.stage, source, result, self.session_changed.emit)
         self.choose(source)
-        self.session_changed.emit()
+        self._sessions[source].show()
+
+    def _on_drag(self, viewer: Viewer, event: Any) -> Iterator[None]:
+        layer = self.stage.get(self.source, "eigenimage")
+        if self.session is not None and layer is not None:
+            yield from drag_to_steer(self.viewer, self.session, layer, event)
 
     def _on_inserted(self, layer: Layer) -> None:
+        if MODEL_FILE in layer.metadata:
+            self.model_dropped.emit()
         if not is_input(layer):
             return
         layer.events.name.connect(self._on_renamed)

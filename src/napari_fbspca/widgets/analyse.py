@@ -1,18 +1,23 @@
 """The Analyse dock: layer, radius, Run."""
 
 import time
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 from magicgui.widgets import ComboBox
-from qtpy.QtCore import QEvent, QObject, QTimer
-from qtpy.QtWidgets import QFormLayout, QSizePolicy, QSpinBox
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer
+from qtpy.QtWidgets import QDockWidget, QFormLayout, QMainWindow, QSizePolicy, QSpinBox
 
 from napari_fbspca.core.extent import SMALLEST_RADIUS
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.compatibility import check_saved_model
 from napari_fbspca.pipeline.execution import Progress, Runner
 from napari_fbspca.pipeline.fit import fit
 from napari_fbspca.pipeline.limits import suggested_binning
+from napari_fbspca.pipeline.model_file import load_model
 from napari_fbspca.pipeline.report import headline
 from napari_fbspca.pipeline.settings import Settings
 from napari_fbspca.pipeline.survey import estimate_radius
@@ -68,6 +73,7 @@ class AnalyseDock(Dock):
         self._options.binning.changed.connect(self._suggest_binning)
         self.workspace.layers_changed.connect(self._list_layers)
         self.workspace.source_changed.connect(self._on_source_changed)
+        self.workspace.model_dropped.connect(self._settle_soon)
         self._running_on: Layer | None = None
         self._on_source_changed()
 
@@ -77,7 +83,15 @@ class AnalyseDock(Dock):
             wanted = max(
                 self.column.heightForWidth(self.width()), self.column.minimumSize().height()
             )
-            self.setMinimumHeight(min(wanted + 4, _TALLEST))
+            height, window = min(wanted + 4, _TALLEST), self.window()
+            shrinks = height < self.minimumHeight()
+            self.setMinimumHeight(height)
+            if (
+                shrinks
+                and isinstance(window, QMainWindow)
+                and isinstance(frame := self.parent(), QDockWidget)
+            ):
+                window.resizeDocks([frame], [height], Qt.Orientation.Vertical)
         return super().eventFilter(watched, event)
 
     def on_closed(self) -> None:
@@ -85,7 +99,11 @@ class AnalyseDock(Dock):
         self._settle.stop()
         self.workspace.layers_changed.disconnect(self._list_layers)
         self.workspace.source_changed.disconnect(self._on_source_changed)
+        self.workspace.model_dropped.disconnect(self._settle_soon)
         self.workspace.stage.tidy()
+
+    def _settle_soon(self) -> None:
+        self._settle.start()
 
     def _choices(self, _: object) -> list[tuple[str, Layer]]:
         return [(layer.name, layer) for layer in self.workspace.inputs]
@@ -141,7 +159,9 @@ class AnalyseDock(Dock):
     def _show_source(self) -> None:
         source, session = self.workspace.source, self.workspace.session
         self.workspace.stage.tidy()
-        if session is not None:
+        if (model := self.workspace.take_dropped_model()) is not None:
+            self._start(partial(_apply, model))
+        elif session is not None:
             session.show()
         elif source is not None and source.ndim > 2 and not source.rgb:
             self.workspace.stage.show_circle(source, self._radius.value())
@@ -170,6 +190,12 @@ class AnalyseDock(Dock):
             self.workspace.stage.show_circle(source, radius)
 
     def _on_run(self) -> None:
+        chosen = self._radius_is_set or self.workspace.session is not None
+        self._start(
+            partial(_analyse, self._options.settings(self._radius.value() if chosen else None))
+        )
+
+    def _start(self, work: Callable[[Stack, Progress], Result]) -> None:
         source = self.workspace.source
         try:
             if source is None:
@@ -178,10 +204,9 @@ class AnalyseDock(Dock):
         except InputError as error:
             self._jobs.fail(error)
             return
-        chosen = self._radius_is_set or self.workspace.session is not None
-        settings = self._options.settings(self._radius.value() if chosen else None)
-        on_done = partial(self._on_fitted, source, time.perf_counter())
-        self._jobs.start(partial(_analyse, stack, settings), on_done)
+        self._jobs.start(
+            partial(work, stack), partial(self._on_fitted, source, time.perf_counter())
+        )
         self._running_on = source
 
     def _on_fitted(self, source: Layer, started: float, result: Result) -> None:
@@ -190,9 +215,18 @@ class AnalyseDock(Dock):
         self._display_radius(result.fitted.preparation.radius)
         self._jobs.say(f"{headline(result.fitted)} Took {seconds:.1f} s.")
         self._show_notes()
+        self._options.display(result.fitted.settings)
         if self.parent() is not None:
             open_docks(self.workspace.viewer)
 
 
-def _analyse(stack: Stack, settings: Settings, progress: Progress) -> Result:
-    return Result.of(stack, fit(stack, settings, Runner(progress)))
+def _analyse(settings: Settings, stack: Stack, progress: Progress) -> Result:
+    runner = Runner(progress)
+    return Result.of(stack, fit(stack, settings, runner), runner)
+
+
+def _apply(model: Path, stack: Stack, progress: Progress) -> Result:
+    runner = Runner(progress)
+    fitted = load_model(model, runner)
+    notes = (f"Model: {model.name}.", *check_saved_model(fitted, stack), *fitted.notes)
+    return Result.of(stack, replace(fitted, notes=notes), runner, model)

@@ -2,19 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import TypeVar
 
 from qtpy.QtCore import QSignalBlocker, Qt
 from qtpy.QtWidgets import (
     QAbstractSlider,
+    QBoxLayout,
     QHBoxLayout,
     QLabel,
     QPushButton,
     QSizePolicy,
     QSlider,
     QSpinBox,
+    QVBoxLayout,
     QWidget,
 )
-from superqt import QCollapsible
+
+W = TypeVar("W", bound=QWidget)
 
 
 def text_label(text: str = "") -> QLabel:
@@ -27,34 +31,46 @@ def text_label(text: str = "") -> QLabel:
     return label
 
 
-def button(text: str, name: str, tooltip: str, on_click: Callable[[], object]) -> QPushButton:
-    control = QPushButton(text)
+def named(control: W, name: str, tooltip: str) -> W:
     control.setObjectName(name)
     control.setToolTip(tooltip)
+    return control
+
+
+def button(text: str, name: str, tooltip: str, on_click: Callable[[], object]) -> QPushButton:
+    control = named(QPushButton(text), name, tooltip)
     control.clicked.connect(lambda: on_click())  # without Qt's `checked` argument
     return control
 
 
 def row(*widgets: QWidget) -> QWidget:
+    return _holder(QHBoxLayout(), widgets)
+
+
+def column(*widgets: QWidget) -> QWidget:
+    return _holder(QVBoxLayout(), widgets)
+
+
+def _holder(layout: QBoxLayout, widgets: tuple[QWidget, ...]) -> QWidget:
     holder = QWidget()
-    layout = QHBoxLayout(holder)
+    holder.setLayout(layout)
     layout.setContentsMargins(0, 0, 0, 0)
     for widget in widgets:
         layout.addWidget(widget)
     return holder
 
 
-def folded(title: str, name: str, tooltip: str, content: QWidget) -> QCollapsible:
+def folded(title: str, name: str, tooltip: str, content: QWidget) -> QWidget:
     """A section that is closed until its title is clicked."""
-    section = QCollapsible(title)
-    section.setDuration(0)
-    section.toggleButton().setObjectName(name)
-    section.toggleButton().setToolTip(tooltip)
-    section.toggleButton().setStyleSheet("text-align: left; border: none; padding: 1px")
-    section.addWidget(content)
-    for holder in section, section.content():
-        if layout := holder.layout():
-            layout.setContentsMargins(0, 0, 0, 0)
+
+    def toggle() -> None:
+        content.setVisible(content.isHidden())
+        header.setText(f"{'▸' if content.isHidden() else '▾'} {title}")
+
+    header = button(f"▸ {title}", name, tooltip, toggle)
+    header.setStyleSheet("text-align: left; background: transparent; padding: 1px")
+    section = column(header, content)
+    content.hide()
     return section
 
 
@@ -83,7 +99,7 @@ class NumberRow(QWidget):
         self.box.valueChanged.connect(self.slider.setValue)
         self.columns = QHBoxLayout(self)
         self.columns.setContentsMargins(0, 0, 0, 0)
-        for widget in QLabel(label), self.slider, self.box:
+        for widget in (QLabel(label), self.slider, self.box)[0 if label else 1 :]:
             widget.setToolTip(tooltip)
             self.columns.addWidget(widget)
 

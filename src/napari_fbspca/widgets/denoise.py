@@ -1,19 +1,100 @@
-"""The Denoise dock."""
+"""The Denoise dock: how much to denoise, what was lost, and keeping the result."""
 
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from qtpy.QtWidgets import QComboBox, QFormLayout, QSpinBox
+
+from napari_fbspca.core.choice import Choice
+from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.pipeline.report import describe_choice
 from napari_fbspca.plugin.layers import Viewer
-from napari_fbspca.widgets.controls import button, text_label
+from napari_fbspca.plugin.preview import PAGE_SIZE, page_of
+from napari_fbspca.plugin.session import VIEWS, Session
+from napari_fbspca.widgets.controls import NumberRow, button, named, quietly, row, text_label
 from napari_fbspca.widgets.dock import ResultDock
+from napari_fbspca.widgets.export import MODEL_EXPORTS, CommandLine, ExportPanel
+from napari_fbspca.widgets.jobs import JobBar
 
 
 class DenoiseDock(ResultDock):
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
-        tooltip = "Put the denoised stack beside the raw one."
-        self.column.addWidget(button("Show denoised stack", "preview", tooltip, self._on_show))
-        self.column.addWidget(text_label("The slider under the images moves both stacks."))
+        self._shown: object = None
+        self._form = QFormLayout()
+        self._form.setVerticalSpacing(4)
+        self.column.addLayout(self._form)
+        self._add_filter()
+        self._add_views()
+        self._command = CommandLine()
+        self.column.addWidget(ExportPanel("export", MODEL_EXPORTS, self.workspace))
+        self.column.addWidget(self._command)
         self.column.addStretch()
         self.refresh()
 
-    def _on_show(self) -> None:
-        if session := self.workspace.session:
-            session.show()
+    def _add_filter(self) -> None:
+        self._count = NumberRow("", "components", "Fewer is smoother; more keeps detail and noise.")
+        self._count.slider.valueChanged.connect(lambda count: self._change(components=count))
+        self._max_k = NumberRow("", "max_k", "Leave out patterns that repeat more often per turn.")
+        self._max_k.slider.valueChanged.connect(lambda k: self._change(max_k=k))
+        tooltip = "Wiener weights turn down weak patterns. Plain projection takes each in full."
+        self._weights = named(QComboBox(), "weights", tooltip)
+        self._weights.addItems(["Wiener", "plain projection"])
+        self._weights.currentIndexChanged.connect(lambda index: self._change(wiener=index == 0))
+        tooltip = "Go back to the components and weights that the fit chose."
+        self._automatic = button(
+            "Automatic", "automatic", tooltip, lambda: self.session.choose(Choice())
+        )
+        self._about = text_label()
+        self._form.addRow("Components", self._count)
+        self._form.addRow("Highest k", self._max_k)
+        self._form.addRow("Weights", row(self._weights, self._automatic))
+        self._form.addRow(self._about)
+
+    def _add_views(self) -> None:
+        tooltip = "The residual is what denoising took away. It should look like noise."
+        self._view = named(QComboBox(), "view", tooltip)
+        self._view.addItems(VIEWS)
+        self._view.setMinimumWidth(100)
+        self._view.currentTextChanged.connect(lambda view: self.session.show_view(view))
+        self._page = named(QSpinBox(), "page", f"Each page has {PAGE_SIZE} particles.")
+        self._page.setKeyboardTracking(False)
+        self._page.valueChanged.connect(self._draw_page)
+        self._page_job = JobBar("cancel_page")
+        self._form.addRow("Show", row(self._view, self._page))
+        self._form.addRow(self._page_job)
+
+    def display(self, session: Session) -> None:
+        if self._shown == (session.denoiser, session.view):
+            return
+        self._shown, choice = (session.denoiser, session.view), session.choice
+        spectrum = session.fitted.spectrum
+        kept, highest = len(spectrum.kept), len(spectrum.blocks) - 1
+        count = kept if choice.components is None else choice.components
+        self._count.display(count, 0, min(len(spectrum.ranking), max(3 * kept, 100)))
+        self._max_k.display(highest if choice.max_k is None else choice.max_k, 0, highest)
+        with quietly(self._weights, self._view, self._page):
+            self._weights.setCurrentIndex(0 if choice.wiener else 1)
+            self._view.setCurrentText(session.view)
+            self._page.setRange(1, -(-len(session.result.stack) // PAGE_SIZE))
+        self._automatic.setEnabled(choice != Choice())
+        self._about.setText(describe_choice(session.denoiser.filter))
+        self._command.display(session)
+        self._page.setVisible(session.view == VIEWS[2])
+        self._draw_page()
+
+    def clear(self) -> None:
+        self._shown = None
+        self._page.hide()
+        self._page_job.reset()
+
+    def _change(self, **changes: Any) -> None:
+        self.session.choose(replace(self.session.choice, **changes))
+
+    def _draw_page(self) -> None:
+        session = self.session
+        self._page_job.reset()
+        if session.view == VIEWS[2]:
+            draw = partial(page_of, session.denoiser, session.result.stack, self._page.value() - 1)
+            self._page_job.start(lambda progress: draw(Runner(progress)), session.show_page)

@@ -4,6 +4,7 @@ from qtpy.QtCore import QEvent, QSize, Qt
 from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
 
 from napari_fbspca.plugin.layers import Viewer
+from napari_fbspca.plugin.session import Session
 from napari_fbspca.plugin.workspace import Workspace
 from napari_fbspca.widgets.controls import text_label
 from napari_fbspca.widgets.jobs import JobBar
@@ -51,10 +52,27 @@ class ResultDock(Dock):
         self.column.addWidget(self._hint)
         self.workspace.session_changed.connect(self.refresh)
 
+    @property
+    def session(self) -> Session:
+        """For the controls' handlers. Without a session, the controls are disabled."""
+        assert self.workspace.session is not None
+        return self.workspace.session
+
     def refresh(self) -> None:
-        """Show the current session's state."""
-        self._hint.setVisible(self.workspace.session is None)
-        self.content.setEnabled(self.workspace.session is not None)
+        session = self.workspace.session
+        self._hint.setVisible(session is None)
+        self.content.setEnabled(session is not None)
+        if session is None:
+            self.clear()
+        else:
+            self.display(session)
+
+    def display(self, session: Session) -> None:
+        """Show the session's state. Called at every step of steering, so it must be quick."""
+        raise NotImplementedError
+
+    def clear(self) -> None:
+        raise NotImplementedError
 
     def on_closed(self) -> None:
         super().on_closed()

@@ -74,8 +74,7 @@ class JobBar(QWidget):
         return self._job is not None
 
     def start(self, work: Callable[[Progress], T], on_done: Callable[[T], object]) -> None:
-        self.cancel()
-        self.say("")
+        self.reset()
         job = _Job(work, on_done)
         self.destroyed.connect(job.cancelled.set)
         self._set_job(job)
@@ -85,6 +84,11 @@ class JobBar(QWidget):
             self._job.cancelled.set()
             self._set_job(None)
             self.say("Cancelled.")
+
+    def reset(self) -> None:
+        """Cancel without a word."""
+        self.cancel()
+        self.say("")
 
     def say(self, text: str, *, error: bool = False) -> None:
         self.message.setText(text)

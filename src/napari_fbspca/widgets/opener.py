@@ -4,14 +4,16 @@ from functools import partial
 
 from qtpy.QtWidgets import QFileDialog
 
+from napari_fbspca.errors import InputError
 from napari_fbspca.io.locating import MissingStackError
 from napari_fbspca.io.opening import IMAGE_SUFFIXES, LIST_SUFFIXES, open_stack
 from napari_fbspca.plugin.layers import LayerData, Viewer, stack_layer
+from napari_fbspca.plugin.reader import read_model
 from napari_fbspca.widgets.controls import button
 from napari_fbspca.widgets.jobs import JobBar
 from napari_fbspca.widgets.options import Options
 
-_FILTER = f"Particles (*{' *'.join(LIST_SUFFIXES + IMAGE_SUFFIXES)});;All files (*)"
+_FILTER = f"Particles (*{' *'.join(LIST_SUFFIXES + IMAGE_SUFFIXES)});;Models (*.npz);;All files (*)"
 
 
 class Opener:
@@ -20,7 +22,9 @@ class Opener:
     def __init__(self, viewer: Viewer, jobs: JobBar, options: Options) -> None:
         self._viewer, self._jobs, self._options = viewer, jobs, options
         self._paths: list[str] = []
-        self.open_button = button("Open…", "open", "Open a stack, STAR or .cs file.", self._on_open)
+        self.open_button = button(
+            "Open…", "open", "Open particles, or a saved model.", self._on_open
+        )
         self.find_button = button(
             "Point at the folder…", "find", "Choose the folder that has the stacks.", self._on_find
         )
@@ -39,6 +43,12 @@ class Opener:
 
     def _start(self, data_dir: str | None) -> None:
         self.find_button.hide()
+        if self._paths[0].lower().endswith(".npz"):
+            try:
+                self._on_read(*read_model(self._paths[0]))
+            except InputError as error:
+                self._jobs.fail(error)
+            return
         signed_bytes = self._options.signed_bytes
         read = partial(open_stack, self._paths, data_dir=data_dir, signed_bytes=signed_bytes)
         self._jobs.start(lambda _: stack_layer(read()), self._on_read)

@@ -87,5 +87,8 @@ class Options:
     def settings(self, radius: float | None) -> Settings:
         return Settings(radius, **{name: self._form.asdict()[name] for name in _NAMES})
 
+    def display(self, settings: Settings) -> None:
+        self._form.update({name: getattr(settings, name) for name in _NAMES})
+
 
 _NAMES = [field.name for field in fields(Settings) if field.name != "radius"]

@@ -1,0 +1,129 @@
+"""Time on the GUI thread, with a 256 px stack. Needs a display.
+
+"Ours" leaves out the time inside napari's own layer updates, and its drawing of the canvas.
+"""
+
+import itertools
+import time
+from collections import Counter
+from functools import wraps
+from unittest.mock import patch
+
+import napari
+import numpy as np
+from qtpy.QtCore import QEventLoop, QTimer
+from qtpy.QtWidgets import QFileDialog, QWidget
+from vispy.scene import SceneCanvas
+
+from benchmarks import datasets
+from benchmarks.datasets import OUT
+from napari_fbspca import open_stack
+from napari_fbspca.io.mrc import HEADER_BYTES, stack_header
+from napari_fbspca.plugin.lazy import LazyImages
+from napari_fbspca.plugin.reader import read
+from napari_fbspca.plugin.stage import Stage
+from napari_fbspca.widgets.jobs import JobBar
+from napari_fbspca.widgets.launch import open_viewer
+
+spent = Counter()
+
+
+def count_time(owner, name, account):
+    original = getattr(owner, name)
+
+    @wraps(original)
+    def timed(*args, **kwargs):
+        started = time.perf_counter()
+        try:
+            return original(*args, **kwargs)
+        finally:
+            spent[account] += time.perf_counter() - started
+
+    setattr(owner, name, timed)
+
+
+def measure(label, step, *, called_by_napari=False):
+    ours, totals = [], []
+    for index in range(41):
+        spent.clear()
+        started = time.perf_counter()
+        step(index)
+        totals.append(time.perf_counter() - started)
+        ours.append(spent["render"] + (0 if called_by_napari else totals[-1] - spent["napari"]))
+        idle(20)
+    median, slow = 1000 * np.percentile(ours[1:], [50, 95])
+    print(f"| {label} | {median:.1f} | {slow:.1f} | {1000 * np.median(totals):.1f} |")
+
+
+def idle(milliseconds):
+    loop = QEventLoop()
+    QTimer.singleShot(milliseconds, loop.quit)
+    loop.exec()
+
+
+def longest_stall(window):
+    """The longest gap between ticks of a fast timer until all jobs end: ours, and in all."""
+    ticks, timer = [], QTimer()
+    timer.timeout.connect(
+        lambda: ticks.append((time.perf_counter(), spent["napari"] - spent["render"]))
+    )
+    timer.start(5)
+    bars = window.findChildren(JobBar)
+    while any(bar.busy for bar in bars):
+        idle(20)
+    gaps, in_napari = 1000 * np.diff(ticks, axis=0).T
+    return f"ours {np.max(gaps - in_napari):.0f} ms, in all {gaps.max():.0f} ms"
+
+
+def open_ten_gigabytes(viewer):
+    shape, path = (40_000, 256, 256), OUT / "sparse.mrcs"
+    with path.open("wb") as file:
+        file.write(stack_header(shape, 1.4, (0, 0, 0, 0)))
+        file.truncate(HEADER_BYTES + 4 * np.prod(shape))
+    started = time.perf_counter()
+    ((data, options, _),) = read(str(path))
+    ours = time.perf_counter() - started
+    viewer.add_image(data, **options)
+    print(f"opening 10 GB: ours {ours:.2f} s, in all {time.perf_counter() - started:.2f} s")
+    viewer.layers.clear()
+    idle(500)
+    path.unlink()
+
+
+def main():
+    noisy = datasets.with_noise(datasets.ribosome(2000, 256), 1 / 20)
+    count_time(SceneCanvas, "on_draw", "napari")
+    viewer = open_viewer(open_stack(datasets.save("gui.mrcs", noisy, 1.4)))
+    window = next(iter(viewer.window.dock_widgets.values())).window()
+    for name in "put", "arrange":
+        count_time(Stage, name, "napari")
+    count_time(LazyImages, "__getitem__", "render")
+
+    def control(name):
+        return window.findChild(QWidget, name)
+
+    idle(3000)
+    control("radius").setValue(128)
+    idle(500)
+    control("run").click()
+    print("longest stall in a fit:", longest_stall(window))
+    idle(2000)
+    with patch.object(QFileDialog, "getSaveFileName", return_value=(str(OUT / "gui-out.mrcs"), "")):
+        control("export").click()
+    print("longest stall in an export:", longest_stall(window))
+
+    print("| step | ours, median ms | ours, 95th percentile | with napari's updates, median |")
+    counts = itertools.cycle(range(60, 140, 7))
+    measure("steering", lambda i: control("angle").setValue(3 * i + 1))
+    for index, tab in enumerate(["gallery", "spectrum", "histogram"]):
+        control("views").setCurrentIndex(index)
+        measure(f"k, with the {tab}", lambda i: control("k").setValue(i))
+    measure("l", lambda i: control("l").setValue(2 + i))
+    measure("particle", lambda i: viewer.dims.set_current_step(0, i), called_by_napari=True)
+    measure("filter", lambda _: control("components").setValue(next(counts)))
+    open_ten_gigabytes(viewer)
+    napari.Viewer.close_all()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+"""The plugin's own files: a versioned .npz of plain arrays with a JSON header, and no pickles."""
+
+import json
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.atomic import replacing
+from napari_fbspca.io.source import reading
+
+VERSION = 1
+_HEADER = "fbspca"
+_LARGEST = 2**32
+
+
+@dataclass(frozen=True, eq=False)
+class Archive:
+    header: dict[str, Any]
+    arrays: Mapping[str, Array]
+
+    def array(self, name: str, *shape: int) -> Array:
+        """An array of finite numbers, of this shape; −1 allows any length."""
+        values = self.arrays[name]
+        sizes = zip(shape, values.shape, strict=True)
+        if (
+            any(wanted not in (-1, found) for wanted, found in sizes)
+            or not np.isfinite(values).all()
+        ):
+            raise ValueError(f"{name} has the wrong shape or values")
+        return values
+
+
+def write_archive(path: Path, archive: Archive) -> None:
+    header = np.array(json.dumps({"version": VERSION} | archive.header))
+    members: dict[str, Any] = {_HEADER: header, **archive.arrays}
+    with replacing(path) as draft, draft.open("wb") as file:
+        np.savez(file, **members)
+
+
+def is_foreign_archive(path: Path) -> bool:
+    """Whether this is a sound .npz that the plugin did not write."""
+    try:
+        with zipfile.ZipFile(path) as file:
+            return f"{_HEADER}.npy" not in file.namelist()
+    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
+        return False
+
+
+@contextmanager
+def read_archive(path: Path) -> Iterator[Archive]:
+    """Whatever goes wrong inside, while the contents are taken apart, is reported as damage."""
+    with reading(path), path.open("rb") as file:
+        if is_foreign_archive(path):
+            raise InputError(
+                "it is not a file of napari-fbspca. Choose one that was saved with it."
+            )
+        try:
+            with zipfile.ZipFile(file) as members:
+                if sum(member.file_size for member in members.infolist()) > _LARGEST:
+                    raise ValueError(f"it unpacks to over {_LARGEST:,} bytes")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as arrays:
+                header = json.loads(arrays[_HEADER].item())
+                if header["version"] > VERSION:
+                    raise InputError(
+                        f"it has format version {header['version']}, but this release reads up to "
+                        f"{VERSION}. Update napari-fbspca."
+                    )
+                yield Archive(header, arrays)
+        except InputError:
+            raise
+        except Exception as error:  # zipfile, NumPy and JSON each fail in ways of their own
+            raise InputError(f"it is damaged ({error}). Copy or save it again.") from error

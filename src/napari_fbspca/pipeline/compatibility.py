@@ -1,0 +1,48 @@
+"""Whether a model applies to a stack that it was not fitted on."""
+
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.fitted import Fitted
+from napari_fbspca.pipeline.survey import grey_scale
+
+_REMEDY = "Fit a model to this stack."
+
+
+def check_geometry(fitted: Fitted, stack: Stack) -> None:
+    (height, width), size = fitted.preparation.shape, fitted.input_pixel_size
+    if stack.shape[1:] != (height, width):
+        raise InputError(
+            f"{stack.name}: its images are {stack.shape[2]} × {stack.shape[1]} px, but the model "
+            f"is for {width} × {height} px. {_REMEDY}"
+        )
+    if size and stack.pixel_size and abs(stack.pixel_size / size - 1) > 0.02:
+        raise InputError(
+            f"{stack.name}: its pixel size is {stack.pixel_size:g} Å, but the model is for "
+            f"{size:g} Å. {_REMEDY}"
+        )
+
+
+def check_saved_model(fitted: Fitted, stack: Stack) -> list[str]:
+    """Refuse a stack that the model would get wrong; remark on one that it may."""
+    check_geometry(fitted, stack)
+    plan, metadata = fitted.preparation, stack.metadata
+    if plan.ctf != "off" and metadata.ctf is None:
+        raise InputError(
+            f"{stack.name}: the model corrects the CTF, but this stack brings none. "
+            "Open the particles through their STAR or .cs file."
+        )
+    follows_flag = fitted.settings.ctf == "auto" and plan.ctf != "off"
+    if follows_flag and metadata.premultiplied != (plan.ctf == "premultiplied"):
+        raise InputError(f"{stack.name}: it or the model is premultiplied, but not both. {_REMEDY}")
+    remarks = []
+    if plan.ctf == "off" and metadata.ctf is not None:
+        remarks.append("This stack has a CTF, which the model does not correct.")
+    if not plan.use_origins and metadata.origins is not None:
+        remarks.append("This stack has origins, which the model does not apply.")
+    level, scale = grey_scale(stack.spread(64)[:])
+    shifted = abs(level - plan.level) > plan.scale and not plan.level_varies
+    if shifted or not 0.67 < scale / plan.scale < 1.5:
+        remarks.append(
+            "This stack's grey levels differ from the model's; a new fit will do better."
+        )
+    return remarks

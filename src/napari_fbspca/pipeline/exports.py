@@ -1,0 +1,89 @@
+"""Eigenimages, eigenvalues and coefficients as files."""
+
+import csv
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from napari_fbspca.core.rank import noise_edge
+from napari_fbspca.core.spectrum import Component
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.atomic import replacing
+from napari_fbspca.io.sheets import write_sheet
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.io.writing import Draft, Statistics, write_stack
+from napari_fbspca.pipeline.denoise import Denoiser
+from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.pipeline.fitted import Fitted
+
+_MOST_ON_A_SHEET = 200
+
+
+def export_eigenimages(path: Path, fitted: Fitted, runner: Runner) -> None:
+    """The kept eigenimages' real parts, in the order of the table of eigenvalues."""
+    kept = _kept(fitted, path)
+
+    def fill(draft: Draft) -> Iterator[Statistics]:
+        def put(place: int) -> Statistics:
+            return draft.put(place, fitted.eigenimage(*kept[place]).real[None])
+
+        return runner.map("Drawing eigenimages", put, range(len(kept)))
+
+    write_stack(path, (len(kept), *fitted.preparation.binned_shape), fitted.pixel_size, fill)
+
+
+def export_sheet(path: Path, fitted: Fitted, runner: Runner) -> None:
+    def tile(component: Component) -> tuple[str, np.ndarray]:
+        (k, l), share = component, fitted.spectrum.share(component)
+        return f"k = {k}, l = {l}    {share:.1%}", fitted.eigenimage(k, l).real
+
+    tiles = list(runner.map("Drawing eigenimages", tile, _kept(fitted, path)[:_MOST_ON_A_SHEET]))
+    write_sheet(path, tiles, columns=min(10, len(tiles)), signed=True)
+
+
+def export_eigenvalues(path: Path, fitted: Fitted) -> None:
+    spectrum = fitted.spectrum
+    values = [fitted.eigenvalues(k) for k in range(len(spectrum.blocks))]
+
+    def row(k: int, l: int) -> list[object]:
+        block = spectrum.blocks[k]
+        edge = fitted.noise_variance * noise_edge(len(values[k]), block.samples)
+        return [k, l, values[k][l - 1], edge, int(l <= block.rank), spectrum.share((k, l))]
+
+    header = ["k", "l", "eigenvalue", "noise_edge", "kept", "share_of_variance"]
+    write_csv(path, header, (row(k, l) for k, l in spectrum.ranking))
+
+
+def export_coefficients(path: Path, denoiser: Denoiser, stack: Stack, runner: Runner) -> None:
+    """Each particle's a, by which it is the mean plus a·V at k = 0, and 2·Re(a·V) elsewhere."""
+    chosen, blocks = denoiser.filter, denoiser.filter.spectrum.blocks
+    header, factors = ["particle"], []
+    for k, (ranks, vectors) in enumerate(zip(chosen.ranks, chosen.vectors, strict=True)):
+        header += [f"k{k}_l{l}_{part}" for l in ranks for part in ("real", "imag")]
+        norms = denoiser.preparation.scale * np.linalg.norm(blocks[k].gains * vectors.T, axis=1)
+        factors.append(np.outer(norms, [0.5**0.5, -(0.5**0.5)] if k else [1, 0]))
+
+    def rows(batch: Stack, start: int) -> list[list[object]]:
+        coordinates = chosen.shrink(denoiser.project(denoiser.preparation.prepare(batch)))
+        values = (np.concatenate(coordinates) * np.concatenate(factors)[..., None]).transpose(
+            2, 0, 1
+        )
+        numbered = zip(batch.numbers, values, strict=True)
+        return [[number, *(f"{v:.7g}" for v in row.ravel().tolist())] for number, row in numbered]
+
+    batches = runner.batches("Computing coefficients", rows, stack)
+    write_csv(path, header, (row for batch in batches for row in batch))
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(header)
+        writer.writerows(rows)
+
+
+def _kept(fitted: Fitted, path: Path) -> tuple[Component, ...]:
+    if not fitted.spectrum.kept:
+        raise InputError(f"{path}: no eigenimage counts as signal. Analyse more particles.")
+    return fitted.spectrum.kept

@@ -1,0 +1,119 @@
+"""A fitted model as the contents of an archive. docs/formats.md describes the layout."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from napari_fbspca.core import noise
+from napari_fbspca.core.alignment import Aligner
+from napari_fbspca.core.spectrum import Block, Spectrum
+from napari_fbspca.io.archive import Archive, read_archive, write_archive
+from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.pipeline.fitted import Fitted
+from napari_fbspca.pipeline.limits import LARGEST_BOX, LARGEST_RADIUS
+from napari_fbspca.pipeline.preparation import Preparation
+from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.pipeline.transforms import transform_for
+
+_PREPARATION = {
+    "side": int, "radius": float, "level": float, "scale": float, "level_varies": bool,
+    "ctf": str, "use_origins": bool, "least_squares": bool,
+}  # fmt: skip
+_PER_FUNCTION = "eigenvalues", "weights", "transfer", "gains"
+
+
+def save_model(path: Path, fitted: Fitted) -> None:
+    write_archive(path, pack_model(fitted))
+
+
+def load_model(path: Path, runner: Runner) -> Fitted:
+    with read_archive(path) as archive:
+        return unpack_model(archive, runner)
+
+
+def pack_model(fitted: Fitted) -> Archive:
+    plan, spectrum, blocks = fitted.preparation, fitted.spectrum, fitted.spectrum.blocks
+    header = {
+        "settings": asdict(fitted.settings),
+        "preparation": {name: kind(getattr(plan, name)) for name, kind in _PREPARATION.items()},
+        "shape": plan.shape,
+        "outlier_limit": plan.outlier_limit,
+        "count": fitted.count,
+        "pixel_size": fitted.input_pixel_size,
+        "noise_variance": spectrum.noise_variance,
+        "notes": fitted.notes,
+    }
+    arrays = {name: np.concatenate([getattr(b, name) for b in blocks]) for name in _PER_FUNCTION}
+    arrays |= {
+        "vectors": np.concatenate([block.vectors.ravel() for block in blocks]),
+        "sizes": np.array(fitted.transform.basis.sizes),
+        "ranks": np.array([block.rank for block in blocks]),
+        "mean": spectrum.mean,
+        "preview": fitted.mean_image(),
+    }
+    if plan.whitening is not None:
+        arrays["whitening"] = plan.whitening
+    if aligner := plan.aligner:
+        header["aligner"] = {"noise_variance": aligner.noise_variance, "spread": aligner.spread}
+        arrays |= {"aligner_mean": aligner.mean, "aligner_patterns": aligner.patterns}
+    return Archive(header, arrays)
+
+
+def unpack_model(archive: Archive, runner: Runner) -> Fitted:
+    header, plan = archive.header, _unpack_preparation(archive)
+    transform = transform_for(plan.binned_radius, runner)
+    if archive.array("sizes", -1).tolist() != transform.basis.sizes:
+        raise ValueError("its blocks do not match its radius")
+    return Fitted(
+        settings=Settings(**header["settings"]),
+        preparation=plan,
+        spectrum=_unpack_spectrum(archive),
+        transform=transform,
+        count=int(header["count"]),
+        input_pixel_size=header["pixel_size"] and float(header["pixel_size"]),
+        notes=tuple(map(str, header["notes"])),
+    )
+
+
+def _unpack_preparation(archive: Archive) -> Preparation:
+    header, aligner, whitening = archive.header, None, None
+    if "aligner" in header:
+        mean = archive.array("aligner_mean", -1, -1)
+        aligner = Aligner(
+            mean, archive.array("aligner_patterns", -1, *mean.shape), **header["aligner"]
+        )
+    if "whitening" in archive.arrays:
+        whitening = archive.array("whitening", len(noise.FREQUENCIES))
+    height, width = map(int, header["shape"])
+    plan = Preparation(
+        shape=(height, width),
+        outlier_limit=header["outlier_limit"] and float(header["outlier_limit"]),
+        whitening=whitening,
+        aligner=aligner,
+        **{name: kind(header["preparation"][name]) for name, kind in _PREPARATION.items()},
+    )
+    radius_fits = 1 < plan.binned_radius <= min(plan.side / 2, LARGEST_RADIUS) + 1e-6
+    if not (radius_fits and plan.side <= min(plan.shape) <= max(plan.shape) <= LARGEST_BOX):
+        raise ValueError("its box or radius is impossible")
+    return plan
+
+
+def _unpack_spectrum(archive: Archive) -> Spectrum:
+    sizes, count = archive.array("sizes", -1), int(archive.header["count"])
+    ranks = archive.array("ranks", len(sizes)).clip(0, sizes)
+    ends = np.cumsum(sizes)
+    split = {name: np.split(archive.array(name, ends[-1]), ends[:-1]) for name in _PER_FUNCTION}
+    vectors = np.split(archive.array("vectors", np.sum(sizes**2)), np.cumsum(sizes**2)[:-1])
+    blocks = tuple(
+        Block(
+            vectors=vectors[k].reshape(size, size),
+            rank=int(ranks[k]),
+            samples=2 * count if k else count - 1,
+            **{name: values[k] for name, values in split.items()},
+        )
+        for k, size in enumerate(sizes)
+    )
+    return Spectrum(
+        blocks, archive.array("mean", sizes[0]), float(archive.header["noise_variance"])
+    )

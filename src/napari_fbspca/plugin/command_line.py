@@ -1,0 +1,63 @@
+"""The command that repeats what the user has done by clicking."""
+
+import os
+import shlex
+import subprocess
+
+from napari_fbspca.core.choice import Choice
+from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.plugin.session import Session
+
+
+def command_for(session: Session) -> str:
+    words = ["fbspca", "denoise", *_input(session), "-o", "denoised.mrcs"]
+    if session.result.model_path is not None:
+        words += ["--model", str(session.result.model_path)]
+    else:
+        words += [
+            "--radius",
+            f"{session.fitted.preparation.radius:g}",
+            *_fit(session.fitted.settings),
+        ]
+    words += _filter(session.choice)
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
+def _input(session: Session) -> list[str]:
+    opened = session.result.stack.opened
+    if opened is None:
+        return [str(session.source.source.path or "SAVE-THE-STACK-FIRST.mrcs")]
+    words = [str(path) for path in opened.paths]
+    if opened.data_dir is not None:
+        words += ["--data-dir", str(opened.data_dir)]
+    if opened.signed_bytes is not None:
+        words += ["--bytes", "signed" if opened.signed_bytes else "unsigned"]
+    return words
+
+
+def _fit(settings: Settings) -> list[str]:
+    flags = {
+        "ctf": ["--ctf", settings.ctf],
+        "centre": ["--centre", settings.centre],
+        "binning": ["--bin", str(settings.binning)],
+        "whiten": ["--no-whiten"],
+        "remove_outliers": ["--keep-outliers"],
+        "least_squares": ["--least-squares"],
+    }
+    return _changed(flags, settings, Settings())
+
+
+def _filter(choice: Choice) -> list[str]:
+    flags = {
+        "components": ["--components", str(choice.components)],
+        "max_k": ["--max-k", str(choice.max_k)],
+        "include": [f"--include={k},{l}" for k, l in sorted(choice.include)],
+        "exclude": [f"--exclude={k},{l}" for k, l in sorted(choice.exclude)],
+        "wiener": ["--no-wiener"],
+    }
+    return _changed(flags, choice, Choice())
+
+
+def _changed(flags: dict[str, list[str]], chosen: object, default: object) -> list[str]:
+    names = [name for name in flags if getattr(chosen, name) != getattr(default, name)]
+    return [word for name in names for word in flags[name]]

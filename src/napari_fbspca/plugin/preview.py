@@ -1,0 +1,80 @@
+"""What the result layers show of the particle under the slider, computed once for all of them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from napari_fbspca.core.steering import Turntable, steer
+from napari_fbspca.core.types import Array
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.denoise import Denoiser
+from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.pipeline.transforms import transform_for
+
+PAGE_ROWS, PAGE_PAIRS = 6, 3
+PAGE_SIZE = PAGE_ROWS * PAGE_PAIRS
+
+
+class _Particles:
+    def __init__(self, denoiser: Denoiser, stack: Stack) -> None:
+        self.numbers, self._denoiser = list(stack.numbers), denoiser
+        self.estimate = denoiser.estimate(stack)
+
+    @cached_property
+    def images(self) -> Array:
+        return self._denoiser.draw(self.estimate.coefficients)
+
+    @cached_property
+    def turntable(self) -> Turntable:
+        plan = self._denoiser.preparation
+        basis = transform_for(plan.binned_radius).basis
+        return Turntable.of(basis, self.estimate.coefficients, plan.side)
+
+
+class Preview:
+    """Renderers for `LazyImages`."""
+
+    def __init__(self, denoiser: Denoiser) -> None:
+        self.denoiser, self._plan = denoiser, denoiser.preparation
+        self._latest: _Particles | None = None
+
+    def denoised(self, stack: Stack) -> Array:
+        particles = self._of(stack)
+        return self._plan.restore(particles.images.copy(), particles.estimate.batch)
+
+    def residual(self, stack: Stack) -> Array:
+        """Raw minus denoised, the latter as the microscope would have recorded it."""
+        particles = self._of(stack)
+        recorded = self._plan.with_ctf(particles.images.copy(), particles.estimate.batch)
+        residual: Array = stack[:] - self._plan.restore(recorded, particles.estimate.batch)
+        return residual
+
+    def turned(self, angle: float, stack: Stack) -> Array:
+        particles = self._of(stack)
+        if len(stack) == 1:
+            images = particles.turntable.at(angle)
+        else:
+            images = self.denoiser.draw(steer(particles.estimate.coefficients, angle))
+        return self._plan.restore(images, particles.estimate.batch)
+
+    def _of(self, stack: Stack) -> _Particles:
+        particles = self._latest
+        if particles is None or particles.numbers != list(stack.numbers):
+            particles = _Particles(self.denoiser, stack)
+            self._latest = particles if len(stack) == 1 else None
+        return particles
+
+
+def page_of(denoiser: Denoiser, stack: Stack, page: int, runner: Runner) -> Array:
+    """A mosaic of pairs, raw beside denoised, each kind stretched to 0 to 1."""
+    part = stack.select(slice(page * PAGE_SIZE, (page + 1) * PAGE_SIZE))
+    height, width = stack.shape[1:]
+    gap = max(1, width // 12)
+    pairs = np.zeros((PAGE_SIZE, height + gap, 2 * width + gap), np.float32)
+    for side, images in enumerate([part[:], denoiser.to_array(part, runner)]):
+        low, high = np.percentile(images[:, ::2, ::2], [0.1, 99.9])
+        pairs[: len(part), :height, side * width : (side + 1) * width] = (images - low) / (
+            high - low or 1
+        )
+    rows = pairs.reshape(PAGE_ROWS, PAGE_PAIRS, *pairs.shape[1:]).swapaxes(1, 2)
+    return rows.reshape(PAGE_ROWS * (height + gap), -1)[:-gap, :-gap]

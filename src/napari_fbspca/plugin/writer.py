@@ -1,0 +1,38 @@
+"""The writer contribution, for File > Save."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.stack import Stack, as_stack
+from napari_fbspca.io.writing import Draft, Statistics, write_stack
+from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.plugin.layers import INPUT_FILES, pixel_size_from
+from napari_fbspca.plugin.lazy import LazyImages
+
+
+def write(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
+    """Write an image layer as it is shown. napari has already asked about replacing the file."""
+    if attributes.get("rgb"):
+        raise InputError(f"{path}: RGB images cannot be saved as a stack. Convert them to grey.")
+    data = data[0] if attributes.get("multiscale") else data
+    stack, render = (
+        (data.stack, data.render) if isinstance(data, LazyImages) else (as_stack(data), np.asarray)
+    )
+    inputs = [*stack.files, *attributes.get("metadata", {}).get(INPUT_FILES, [])]
+    check_target(Path(path), overwrite=True, inputs=inputs)
+
+    def fill(draft: Draft) -> list[Statistics]:
+        def put(batch: Stack, start: int) -> Statistics:
+            return draft.put(start, render(batch))
+
+        return [Runner().total("Saving", put, stack)]
+
+    size = (
+        pixel_size_from(attributes["scale"], attributes["units"]) if "units" in attributes else None
+    )
+    write_stack(Path(path), stack.shape, size, fill)
+    return [path]

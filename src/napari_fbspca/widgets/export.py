@@ -1,0 +1,114 @@
+"""Saving results from a dock."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from qtpy.QtWidgets import (
+    QApplication,
+    QComboBox,
+    QFileDialog,
+    QLabel,
+    QLineEdit,
+    QVBoxLayout,
+    QWidget,
+)
+
+from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.writing import STACK_SUFFIXES
+from napari_fbspca.pipeline import exports
+from napari_fbspca.pipeline.execution import Progress, Runner
+from napari_fbspca.pipeline.model_file import save_model
+from napari_fbspca.plugin.command_line import command_for
+from napari_fbspca.plugin.session import Session, Snapshot
+from napari_fbspca.plugin.workspace import Workspace
+from napari_fbspca.widgets.controls import button, named, row
+from napari_fbspca.widgets.jobs import JobBar
+
+
+@dataclass(frozen=True)
+class Export:
+    """One kind of file. The first suffix is the default."""
+
+    title: str
+    stem: str
+    suffixes: tuple[str, ...]
+    write: Callable[[Path, Snapshot, Runner], object]
+
+
+MODEL_EXPORTS = [
+    Export("Denoised stack", "denoised", STACK_SUFFIXES,
+           lambda path, s, runner: s.denoiser.to_file(s.stack, path, runner)),
+    Export("Model, to come back to", "model", (".npz",),
+           lambda path, s, runner: save_model(path, s.fitted)),
+    Export("Eigenimages as a stack", "eigenimages", STACK_SUFFIXES,
+           lambda path, s, runner: exports.export_eigenimages(path, s.fitted, runner)),
+    Export("Eigenimages as a picture", "eigenimages", (".png",),
+           lambda path, s, runner: exports.export_sheet(path, s.fitted, runner)),
+    Export("Eigenvalues as a table", "eigenvalues", (".csv",),
+           lambda path, s, runner: exports.export_eigenvalues(path, s.fitted)),
+    Export("Coefficients as a table", "coefficients", (".csv",),
+           lambda path, s, runner: exports.export_coefficients(path, s.denoiser, s.stack, runner)),
+]  # fmt: skip
+
+
+class ExportPanel(QWidget):
+    """A choice of what to save, and a button. The writing runs in a worker."""
+
+    def __init__(self, name: str, kinds: Sequence[Export], workspace: Workspace) -> None:
+        super().__init__()
+        self._kinds, self._workspace = kinds, workspace
+        self._kind = named(QComboBox(), f"{name}_kind", "What to save.")
+        self._kind.addItems([kind.title for kind in kinds])
+        self._kind.setMinimumWidth(200)
+        self._save = button("Save…", name, "Choose a file name, and write the file.", self._on_save)
+        self._jobs = JobBar(f"cancel_{name}")
+        self._jobs.busy_changed.connect(self._on_busy)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 4, 0, 0)
+        layout.addWidget(row(self._kind, self._save))
+        layout.addWidget(self._jobs)
+
+    def _on_busy(self, busy: bool) -> None:
+        self._save.setDisabled(busy)
+
+    def _on_save(self) -> None:
+        if (session := self._workspace.session) is None:
+            return
+        kind, snapshot = self._kinds[self._kind.currentIndex()], session.snapshot()
+        folder = snapshot.stack.path.parent if snapshot.stack.path else Path.home()
+        proposal = folder / f"{session.source.name}_{kind.stem}{kind.suffixes[0]}"
+        filters = f"{kind.title} (*{' *'.join(kind.suffixes)})"
+        if not (name := QFileDialog.getSaveFileName(self, "Save", str(proposal), filters)[0]):
+            return
+        # The dialog has asked about replacing the name as typed, but not one with a suffix added.
+        as_typed = name.lower().endswith(kind.suffixes)
+        path, inputs = (
+            Path(name if as_typed else name + kind.suffixes[0]),
+            self._workspace.input_files,
+        )
+
+        def write(progress: Progress) -> None:
+            check_target(path, overwrite=as_typed, inputs=inputs)
+            kind.write(path, snapshot, Runner(progress))
+
+        self._jobs.start(write, lambda _: self._jobs.say(f"Saved {path}"))
+
+
+class CommandLine(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self._text = named(QLineEdit(), "command", "This command repeats the run in a terminal.")
+        self._text.setReadOnly(True)
+        copy = button("Copy", "copy", "Copy the command that repeats this run.", self._on_copy)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(row(QLabel("As a command"), self._text, copy))
+
+    def display(self, session: Session) -> None:
+        self._text.setText(command_for(session))
+        self._text.setCursorPosition(0)
+
+    def _on_copy(self) -> None:
+        if clipboard := QApplication.clipboard():
+            clipboard.setText(self._text.text())

@@ -1,0 +1,50 @@
+"""Captioned thumbnails, of which the user picks one or several."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from qtpy.QtCore import QSize
+from qtpy.QtGui import QIcon, QImage, QPixmap
+from qtpy.QtWidgets import QListView, QListWidget, QListWidgetItem
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.io.sheets import THUMBNAIL
+from napari_fbspca.widgets.controls import quietly
+
+
+class Gallery(QListWidget):
+    def __init__(self, name: str, tooltip: str, caption_lines: int) -> None:
+        super().__init__()
+        self.setObjectName(name)
+        self.setToolTip(tooltip)
+        self.setViewMode(QListView.ViewMode.IconMode)
+        self.setMovement(QListView.Movement.Static)
+        self.setResizeMode(QListView.ResizeMode.Adjust)
+        self.setIconSize(QSize(THUMBNAIL, THUMBNAIL))
+        self.setGridSize(QSize(THUMBNAIL + 8, THUMBNAIL + 8 + 14 * caption_lines))
+        self.setMinimumHeight(110)
+        self.setStyleSheet(
+            "QListWidget { background: transparent; font-size: 10px; border: none }"
+            "QListWidget::item:selected { background: #3d7fe0; color: white }"
+        )
+
+    def sizeHint(self) -> QSize:
+        return QSize(300, self.minimumHeight())
+
+    def fill(self, tiles: Iterable[tuple[str, Array]]) -> None:
+        """Show (caption, RGB bytes) pairs."""
+        with quietly(self):
+            self.clear()
+            for caption, picture in tiles:
+                self.addItem(QListWidgetItem(_icon(picture), caption))
+
+
+def _icon(picture: Array) -> QIcon:
+    height, width = picture.shape[:2]
+    content = np.ascontiguousarray(picture).tobytes()
+    pixmap: QPixmap = QPixmap.fromImage(
+        QImage(content, width, height, 3 * width, QImage.Format.Format_RGB888)
+    )
+    icon = QIcon(pixmap)
+    icon.addPixmap(pixmap, QIcon.Mode.Selected)  # or Qt would tint it
+    return icon

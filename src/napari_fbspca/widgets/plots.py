@@ -1,0 +1,118 @@
+"""The eigenvalues against the noise: all of them by k, and one k as a histogram."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from qtpy.QtCore import QSize
+from qtpy.QtWidgets import QGraphicsItem
+
+from napari_fbspca.core.rank import marchenko_pastur, noise_edge
+from napari_fbspca.core.spectrum import Component, Spectrum
+
+# Each of these can be read on napari's dark and light themes alike.
+GREY, BLUE, ORANGE, RED = "#8a8f98", "#3d8fe0", "#e08a1e", "#e5484d"
+_LOWEST = 0.05  # of the noise variance: few images leave eigenvalues of zero
+
+
+class Plot(pg.PlotWidget):  # type: ignore[misc]
+    def __init__(self, name: str, tooltip: str, bottom: str, left: str) -> None:
+        super().__init__(background=None, enableMenu=False)
+        self.setObjectName(name)
+        self.setToolTip(tooltip)
+        self.setMinimumHeight(130)
+        self.setStyleSheet("background: transparent; border: none")
+        for side, label in ("bottom", bottom), ("left", left):
+            axis = self.getAxis(side)
+            axis.setPen(GREY)
+            axis.setTextPen(GREY)
+            axis.setLabel(label, color=GREY)
+            axis.enableAutoSIPrefix(False)
+
+    def sizeHint(self) -> QSize:
+        return QSize(300, self.minimumHeight())
+
+    def add_legend(self, items: dict[str, Any]) -> None:
+        legend = self.addLegend(offset=(-2, 2), labelTextColor=GREY, verticalSpacing=-8)
+        for name, item in items.items():
+            legend.addItem(item, name)
+
+
+class SpectrumPlot(Plot):
+    def __init__(self, on_pick: Callable[[Component], object]) -> None:
+        tooltip = "Points above the line stand out from the noise. Click one; scroll to zoom."
+        super().__init__("spectrum", tooltip, "k", "eigenvalue / noise")
+        self.getAxis("left").setLogMode(True)
+        self._on_pick, self._spectrum, self._points = on_pick, None, np.empty((0, 2))
+        self._components: tuple[Component, ...] = ()
+        # Tens of thousands of points draw in time only as the dashes of one cached curve.
+        self._dropped = pg.PlotCurveItem(pen=GREY, connect="pairs")
+        self._dropped.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
+        self._kept = pg.ScatterPlotItem(size=5, pen=None, brush=BLUE)
+        self._edge = pg.PlotCurveItem(pen=ORANGE)
+        self.marker = pg.ScatterPlotItem(size=12, pen=pg.mkPen(RED, width=2), brush=None)
+        for item in self._dropped, self._kept, self._edge, self.marker:
+            self.addItem(item)
+        self.add_legend({"signal": self._kept, "noise edge": self._edge, "noise": self._dropped})
+        self.scene().sigMouseClicked.connect(self._on_click)
+
+    def display(self, spectrum: Spectrum, component: Component) -> None:
+        if spectrum is not self._spectrum:
+            self._draw(spectrum)
+        k, l = component
+        self.marker.setData([k], [_height(spectrum, k)[l - 1]])
+
+    def _draw(self, spectrum: Any) -> None:
+        self._spectrum, self._components = spectrum, spectrum.ranking
+        k, l = np.array(spectrum.ranking).T
+        sizes = np.array([len(block.eigenvalues) for block in spectrum.blocks])
+        heights = np.concatenate([_height(spectrum, order) for order in range(len(sizes))])
+        self._points = np.column_stack([k, heights[(np.cumsum(sizes) - sizes)[k] + l - 1]])
+        kept, dropped = np.split(self._points, [len(spectrum.kept)])
+        self._kept.setData(*kept.T)
+        self._dropped.setData((dropped[:, :1] + [-0.4, 0.4]).ravel(), dropped[:, 1].repeat(2))
+        edges = [noise_edge(len(block.eigenvalues), block.samples) for block in spectrum.blocks]
+        self._edge.setData(np.log10(edges))
+        self.autoRange(items=[self._dropped, self._kept, self._edge])
+
+    def _on_click(self, event: Any) -> None:
+        if self._components:
+            view = self.getViewBox()
+            clicked = view.mapSceneToView(event.scenePos())
+            in_pixels = (self._points - [clicked.x(), clicked.y()]) / view.viewPixelSize()
+            self._on_pick(self._components[int(np.argmin(np.sum(in_pixels**2, axis=1)))])
+
+
+class HistogramPlot(Plot):
+    def __init__(self) -> None:
+        tooltip = "This k's eigenvalues. Those of pure noise follow the curve; signal lies beyond."
+        super().__init__("histogram", tooltip, "eigenvalue / noise", "count")
+        self.setMouseEnabled(False, False)
+        self.bars = pg.BarGraphItem(x0=[0], x1=[1], height=[0], brush=GREY, pen=None)
+        self._curve = pg.PlotCurveItem(pen=pg.mkPen(ORANGE, width=2))
+        self._beyond = pg.BarGraphItem(x0=[0], x1=[1], height=[0], brush=BLUE, pen=None)
+        for item in self.bars, self._beyond, self._curve:
+            self.addItem(item)
+        self.add_legend({"Marchenko-Pastur": self._curve, "signal, off the scale": self._beyond})
+
+    def display(self, spectrum: Spectrum, k: int) -> None:
+        block = spectrum.blocks[k]
+        values, ratio = (
+            block.eigenvalues / spectrum.noise_variance,
+            len(block.weights) / block.samples,
+        )
+        low, high = (1 - ratio**0.5) ** 2, noise_edge(len(values), block.samples)
+        bins = int(np.clip(np.sqrt(len(values)), 3, 12))
+        width = (high - low) / bins
+        edges = low + width * np.arange(-1, bins + 2)
+        counts = np.histogram(values[block.rank : block.samples], edges)[0]
+        self.bars.setOpts(x0=edges[:-1], x1=edges[1:] - width / 20, height=counts)
+        self._beyond.setOpts(x0=[edges[-1]], x1=[edges[-1] + width], height=[block.rank])
+        x = np.linspace(low, high, 100)[1:]
+        self._curve.setData(x, marchenko_pastur(x, ratio) * len(values) * width)
+        self.setYRange(0, 1.6 * max(counts.max(), block.rank, 1))
+
+
+def _height(spectrum: Spectrum, k: int) -> Any:
+    return np.log10((spectrum.blocks[k].eigenvalues / spectrum.noise_variance).clip(_LOWEST))

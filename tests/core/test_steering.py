@@ -1,0 +1,27 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from napari_fbspca.core.basis import Basis
+from napari_fbspca.core.steering import Turntable, steer
+from napari_fbspca.core.transform import Transform
+
+TRANSFORM = Transform.build(Basis.build(16))
+
+
+def spot(centre):
+    rows, columns = np.indices((32, 32)) - 16
+    return np.exp(-(np.abs(columns - 1j * rows - centre) ** 2) / 7)[None].astype(np.float32)
+
+
+@given(st.floats(-360, 360))
+def test_steering_moves_a_spot_counter_clockwise(angle):
+    coefficients, expected = (
+        TRANSFORM.analyse(spot(5 + 2j)),
+        spot((5 + 2j) * np.exp(1j * np.radians(angle))),
+    )
+    steered = TRANSFORM.synthesise(steer(coefficients, angle), 32)
+    np.testing.assert_allclose(steered, expected, atol=1e-3)
+    np.testing.assert_allclose(
+        Turntable.of(TRANSFORM.basis, coefficients, 32).at(angle), expected, atol=1e-3
+    )

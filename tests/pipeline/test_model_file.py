@@ -1,0 +1,89 @@
+import json
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from napari_fbspca import fit, load_model, open_stack
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.samples import realistic_stack
+from napari_fbspca.io.stack import as_stack
+from napari_fbspca.pipeline import model_file
+from napari_fbspca.pipeline.compatibility import check_saved_model
+from napari_fbspca.pipeline.execution import Runner
+from tests.synthetic import save_mrc
+
+# Written by the first release. Never regenerate these: every later release must read them.
+SAVED = Path(__file__).parents[1] / "saved"
+VERSION_1 = SAVED / "model-v1.npz"
+
+
+def test_a_version_1_model_still_gives_what_it_gave():
+    model, stack = load_model(VERSION_1), open_stack(SAVED / "particles.star")
+    with np.load(SAVED / "model-v1-results.npz") as expected:
+        assert model.components == list(map(tuple, expected["components"]))
+        assert model.noise_variance == pytest.approx(expected["noise_variance"])
+        np.testing.assert_allclose(model.eigenimage(2, 1), expected["eigenimage"], atol=1e-3)
+        np.testing.assert_allclose(model.denoise(stack), expected["denoised"], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"centre": "align", "binning": np.int64(2), "radius": np.float32(15)}]
+)
+def test_a_loaded_model_equals_the_saved_one(tmp_path, options):
+    stack = realistic_stack(count=300, side=40, snr=1)
+    model = fit(stack, **options)
+    model.save(tmp_path / "model.npz")
+    loaded = load_model(tmp_path / "model.npz")
+    np.testing.assert_array_equal(loaded.denoise(stack), model.denoise(stack))
+    np.testing.assert_array_equal(loaded.eigenimage(3, 2), model.eigenimage(3, 2))
+    assert (loaded.notes, loaded.pixel_size) == (model.notes, model.pixel_size)
+    with pytest.raises(InputError, match="exists"):
+        model.save(tmp_path / "model.npz")
+
+
+def test_a_stack_that_the_model_does_not_fit_is_told_why(stack_file, noisy, tmp_path):
+    fit(open_stack(stack_file)).save(tmp_path / "model.npz")
+    fitted = model_file.load_model(tmp_path / "model.npz", Runner())
+    with pytest.raises(InputError, match=r"pixel size is 3 Å, but the model is for 1\.5 Å"):
+        check_saved_model(fitted, open_stack(save_mrc(tmp_path / "coarse.mrcs", noisy, 3)))
+    assert check_saved_model(fitted, as_stack(noisy[::2])) == []
+    assert "grey levels" in check_saved_model(fitted, as_stack(noisy + 100))[0]
+    with pytest.raises(InputError, match="corrects the CTF"):
+        check_saved_model(
+            model_file.load_model(VERSION_1, Runner()), open_stack(SAVED / "particles.mrcs")
+        )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda a: a | {"fbspca": json.dumps({"version": 99})}, "version 99.*Update"),
+        (lambda a: a | {"vectors": a["vectors"][:-1]}, "damaged"),
+        (lambda a: a | {"mean": a["mean"] * np.nan}, "damaged"),
+        (lambda a: a | {"mean": np.array([{}])}, "damaged"),
+        (lambda a: {"other": 1}, "not a file of napari-fbspca"),
+    ],
+)
+def test_a_newer_or_damaged_file_is_explained(tmp_path, change, message):
+    with np.load(VERSION_1) as arrays:
+        np.savez(tmp_path / "model.npz", **change(dict(arrays)))
+    with pytest.raises(InputError, match=f"model.npz: .*{message}"):
+        load_model(tmp_path / "model.npz")
+
+
+@settings(max_examples=60)
+@given(st.floats(0, 1, exclude_max=True), st.integers(0, 255), st.booleans())
+def test_a_cut_or_altered_file_is_right_or_refused(tmp_path_factory, share, value, cut):
+    content, path = (
+        bytearray(VERSION_1.read_bytes()),
+        tmp_path_factory.getbasetemp() / "altered.npz",
+    )
+    place = int(share * len(content))
+    content[place:] = b"" if cut else bytes([value]) + content[place + 1 :]
+    path.write_bytes(content)
+    with suppress(InputError):
+        np.testing.assert_array_equal(load_model(path).mean_image, load_model(VERSION_1).mean_image)

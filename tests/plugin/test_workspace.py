@@ -1,0 +1,80 @@
+from types import SimpleNamespace
+
+import mrcfile
+import numpy as np
+import pytest
+from napari.components import ViewerModel
+
+from napari_fbspca import open_stack
+from napari_fbspca.io.samples import realistic_stack
+from napari_fbspca.io.stack import as_stack
+from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.pipeline.fit import fit
+from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.plugin.layers import stack_layer
+from napari_fbspca.plugin.lazy import LazyImages
+from napari_fbspca.plugin.session import VIEWS, Result
+from napari_fbspca.plugin.workspace import Workspace
+from napari_fbspca.plugin.writer import write
+
+
+def analysed(stack):
+    viewer, (data, options, _) = ViewerModel(), stack_layer(stack)
+    workspace, result = (
+        Workspace.of(viewer),
+        Result.of(stack, fit(stack, Settings(), Runner()), Runner()),
+    )
+    workspace.present(viewer.add_image(data, **options), result)
+    return workspace
+
+
+@pytest.fixture
+def workspace(stack_file):
+    return analysed(open_stack(stack_file))
+
+
+@pytest.mark.parametrize(("cell", "angle"), [((1, 0), 90), ((0, 0), 0)])
+def test_dragging_steers_on_the_eigenimage_and_nowhere_else(workspace, cell, angle):
+    viewer = workspace.viewer
+    event = SimpleNamespace(type="mouse_press", button=1, viewbox=cell, position=(0, 24, 36))
+    drag = viewer.mouse_drag_callbacks[-1](viewer, event)
+    next(drag, None)
+    event.type, event.position = "mouse_move", (0, 12, 24)  # from right of the centre to above it
+    next(drag, None)
+    event.type = "mouse_release"
+    next(drag, None)
+    assert workspace.session.angle == angle
+    assert viewer.scene.camera.mouse_pan
+
+
+def test_the_residual_of_particles_with_a_ctf_is_their_noise():
+    stack = realistic_stack(count=500, side=48, snr=2)
+    workspace = analysed(stack)
+    workspace.session.show_view(VIEWS[1])
+    noise = stack[:20] - realistic_stack(count=500, side=48, snr=1e12)[:20]
+    residual = workspace.viewer.layers["realistic residual"].data[:20]
+    assert np.corrcoef(residual.ravel(), noise.ravel())[0, 1] > 0.95
+
+
+@pytest.mark.parametrize("role", ["", " denoised", " eigenimage"])
+def test_file_save_writes_what_is_shown_but_never_over_the_input(workspace, stack_file, role):
+    layer, path = workspace.viewer.layers[f"particles{role}"], stack_file.with_name("saved.mrcs")
+    layer.save(str(path), plugin="napari-fbspca")
+    with mrcfile.open(path) as file:
+        np.testing.assert_allclose(file.data.squeeze(), np.asarray(layer.data), atol=1e-5)
+        assert file.voxel_size.x == 1.5
+    with pytest.raises(ValueError, match="never overwritten"):
+        write(str(stack_file), *layer.as_layer_data_tuple()[:2])
+
+
+@pytest.mark.parametrize("change", [{"ndisplay": 3}, {"order": (2, 0, 1)}])
+def test_the_3d_and_roll_buttons_do_not_read_the_stack(change):
+    viewer, sizes = Workspace.of(ViewerModel()).viewer, []
+    stack = as_stack(np.broadcast_to(np.float32(1), (100_000, 64, 64)))
+    viewer.add_image(
+        LazyImages(stack, lambda s: sizes.append(len(s)) or s[:]), contrast_limits=(0, 1)
+    )
+    setattr(viewer.dims, *change.popitem())
+    assert viewer.dims.displayed == (1, 2)
+    assert set(sizes) == {1}
+    assert viewer.layers[0].get_value((0, 5, 5)) == 1
