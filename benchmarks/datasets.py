@@ -9,6 +9,8 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
+from napari_fbspca.core.phantom import Molecule
+
 ROOT = Path(__file__).parent.parent
 OUT = ROOT / "benchmarks" / "out"
 DATA = Path(os.environ.get("FBSPCA_DATA", ROOT.parent / "shared" / "data"))
@@ -50,6 +52,13 @@ def ribosome(count=10_000, side=129):
         images = fourier_slices(mrcfile.read(RIBOSOME), rotations(count), side)
         np.save(path, images / np.float32(images.std(dtype=float)))
     return np.load(path, mmap_mode="r")
+
+
+@cache
+def sample_molecule(count=10_000, side=96, seed=8):
+    """Clean projections of the plugin's own molecule, or with another seed of a different one."""
+    molecule, turns = Molecule.grow(seed), np.array_split(rotations(count), count // 100 + 1)
+    return np.concatenate([molecule.project(part, side, 0.42 * side) for part in turns])
 
 
 def with_noise(clean, snr, seed=1):

@@ -6,7 +6,7 @@
 import itertools
 import time
 from collections import Counter
-from functools import wraps
+from functools import cache, wraps
 from unittest.mock import patch
 
 import napari
@@ -90,6 +90,25 @@ def open_ten_gigabytes(viewer):
     path.unlink()
 
 
+def first_preview(viewer, control):
+    """From the click on Run until the canvas has drawn a result, for 129 px."""
+    datasets.save("ribosome.mrcs", datasets.with_noise(datasets.ribosome(), 1 / 20))
+    rows = "".join(f"{index % 10_000 + 1}@ribosome.mrcs\n" for index in range(1_000_000))
+    (OUT / "million.star").write_text("data_\nloop_\n_rlnImageName\n" + rows)
+    with_ctf = datasets.with_ctf("ctf", datasets.ribosome(), 1 / 20)
+    for path in OUT / "ribosome.mrcs", OUT / "million.star", with_ctf:
+        viewer.open(path, plugin="napari-fbspca")
+        idle(4000)
+        started = time.perf_counter()
+        control("run").click()
+        while f"{path.stem} denoised" not in viewer.layers:
+            idle(10)
+        idle(1)
+        print(f"first preview of {path.name}: {time.perf_counter() - started:.2f} s")
+        viewer.layers.clear()
+        idle(1000)
+
+
 def main():
     noisy = datasets.with_noise(datasets.ribosome(2000, 256), 1 / 20)
     count_time(SceneCanvas, "on_draw", "napari")
@@ -99,6 +118,7 @@ def main():
         count_time(Stage, name, "napari")
     count_time(LazyImages, "__getitem__", "render")
 
+    @cache  # the search would count as our time
     def control(name):
         return window.findChild(QWidget, name)
 
@@ -122,6 +142,7 @@ def main():
     measure("particle", lambda i: viewer.dims.set_current_step(0, i), called_by_napari=True)
     measure("filter", lambda _: control("components").setValue(next(counts)))
     open_ten_gigabytes(viewer)
+    first_preview(viewer, control)
     napari.Viewer.close_all()
 
 

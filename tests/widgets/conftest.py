@@ -87,12 +87,14 @@ def model(noisy):
 class GatedArray:
     """An array whose reads from worker threads wait at a gate, which holds a run open."""
 
-    def __init__(self, images):
+    def __init__(self, images, shortest_held=0):
+        self._shortest_held = shortest_held
         self._images, self.gate, self.reached = images, threading.Event(), threading.Event()
         self.shape, self.dtype, self.ndim, self.size = images.shape, images.dtype, 3, images.size
 
     def __getitem__(self, key):
-        if threading.current_thread() is not threading.main_thread():
+        in_worker = threading.current_thread() is not threading.main_thread()
+        if in_worker and len(self._images[key]) >= self._shortest_held:
             self.reached.set()
             self.gate.wait(30)
         return self._images[key]

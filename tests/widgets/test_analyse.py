@@ -6,6 +6,7 @@ from qtpy.QtWidgets import QFileDialog
 from napari_fbspca import fit
 from napari_fbspca.widgets.dock import open_docks
 from tests.synthetic import add_noise, particles, save_star
+from tests.widgets.conftest import GatedArray
 
 
 def let_workers_end(user, gate):
@@ -126,3 +127,25 @@ def test_a_missing_stack_can_be_pointed_at(user, noisy, tmp_path, monkeypatch):
     assert not user["find"].isHidden()
     user.finish("find")
     np.testing.assert_array_equal(user.pixels("run", 3), noisy[3])
+
+
+def test_a_large_stack_is_previewed_from_a_subset_and_then_refined(user, noisy):
+    array = GatedArray(np.tile(noisy, (11, 1, 1)), shortest_held=100)
+    user.viewer.add_image(array, name="large", contrast_limits=(-3, 6))
+    user.click("run")
+    user.qtbot.waitUntil(lambda: "large denoised" in user.layer_names, timeout=30_000)
+    assert "Provisional: " in user.text
+    assert "from 2,000 images" in user.text
+    user["k"].setValue(6)
+    array.gate.set()
+    user.wait()
+    assert "Provisional" not in user.text
+    assert "from 6,600 images" in user.text
+    assert user["k"].value() == 6
+
+
+def test_the_cluster_field_is_used(user, noisy):
+    user.viewer.add_image(noisy)
+    user["scheduler"].setText("nonsense://127.0.0.1")
+    user.run()
+    assert "nonsense://127.0.0.1: no Dask scheduler answers" in user.text

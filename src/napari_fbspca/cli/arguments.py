@@ -23,6 +23,7 @@ def build_parser() -> ArgumentParser:
     denoise.add_argument("--json", action="store_true", help="print the summary as JSON")
     denoise.add_argument("--model", type=Path, help="apply this saved model instead of fitting")
     denoise.add_argument("--save-model", type=Path, metavar="MODEL", help="write the model (.npz)")
+    denoise.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     _add_filter_options(denoise.add_argument_group("filter"))
     _add_fit_options(denoise.add_argument_group("fit"))
     return parser

@@ -18,6 +18,7 @@ from napari_fbspca.io.opening import open_stack
 from napari_fbspca.io.samples import sample_stack
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.io.writing import check_stack_name
+from napari_fbspca.pipeline.cluster import runner_at
 from napari_fbspca.pipeline.compatibility import check_saved_model
 from napari_fbspca.pipeline.denoise import Denoiser
 from napari_fbspca.pipeline.execution import Runner
@@ -79,8 +80,7 @@ def denoise(arguments: Namespace) -> None:
     _check_outputs(arguments, stack, arguments.output, arguments.save_model)
     include, exclude = frozenset(arguments.include), frozenset(arguments.exclude)
     choice = Choice(arguments.components, arguments.max_k, include, exclude, arguments.wiener)
-    with ProgressBar() as progress:
-        runner = Runner(progress)
+    with ProgressBar() as progress, runner_at(arguments.scheduler, progress) as runner:
         fitted = _model(arguments, stack, runner)
         if arguments.save_model:
             save_model(arguments.save_model, fitted)

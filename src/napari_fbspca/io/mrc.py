@@ -40,6 +40,10 @@ class _Unpacked(RawImages):
     copy: Path
 
     @property
+    def is_shared(self) -> bool:
+        return False
+
+    @property
     def stored_at(self) -> Path:
         return self.copy
 

@@ -26,6 +26,11 @@ class Source(ABC):
     pixel_size: float | None = None
     warnings: tuple[str, ...] = ()
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether a pickled copy on another machine reads the images by itself."""
+        return True
+
     @abstractmethod
     def read(self, indices: Array) -> Array:
         """A new float32 (len(indices), y, x) array."""
@@ -37,7 +42,19 @@ class ArraySource(Source):
 
     array: Any
 
+    @property
+    def is_shared(self) -> bool:
+        return type(self.array).__module__.startswith("zarr")
+
     def read(self, indices: Array) -> Array:
+        if (
+            hasattr(self.array, "chunks")
+            and len(self.array.shape) == 3
+            and np.any(np.diff(indices) != 1)
+        ):
+            # In one request, so that a chunk is not computed again for each of its images.
+            distinct, order = np.unique(indices, return_inverse=True)
+            return np.asarray(self.array[distinct], np.float32)[order]
         images = np.empty((len(indices), *self.shape[1:]), np.float32)
         *outer, length = self.array.shape[:-2]
         for places, first in runs(indices, break_every=length):

@@ -109,6 +109,28 @@ class Stack:
         bounds = np.arange(count + 1) * len(self) // count
         return self.select(bounds[:-1] + (jitter * np.diff(bounds)).astype(int))
 
+    def portable(self) -> "Stack":
+        """This stack, as small as it can be pickled for a worker that sees the same files."""
+        source, index = self._locate()
+        used, place = np.unique(source, return_inverse=True)
+        sources = [self.sources[number] for number in used.tolist()]
+        if not all(source.is_shared for source in sources):
+            return self.holding(self[:])
+        joined = Stack.of(sources, self.name)
+        positions = joined.starts[place] + index
+        return replace(self, sources=joined.sources, starts=joined.starts, positions=positions)
+
+    def dask_images(self) -> Any:
+        """The images as a Dask array, if that is where they come from."""
+        array = getattr(self.sources[0], "array", None)
+        if self.sources[1:] or not hasattr(array, "__dask_graph__") or array is None:
+            return None
+        return array.reshape(self.sources[0].shape)[np.asarray(self.positions)]
+
+    def without_images(self) -> "Stack":
+        """Only the names, numbers and metadata, until `holding` gives it images again."""
+        return replace(self, sources=())
+
     def _indices(self, which: Array) -> Array:
         if which.dtype == bool and which.shape == (len(self),):
             return np.flatnonzero(which)

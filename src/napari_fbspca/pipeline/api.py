@@ -16,6 +16,7 @@ from napari_fbspca.io.opening import PathLike
 from napari_fbspca.io.stack import as_stack
 from napari_fbspca.pipeline import fit as algorithm
 from napari_fbspca.pipeline import model_file
+from napari_fbspca.pipeline.cluster import ClusterRunner
 from napari_fbspca.pipeline.compatibility import check_geometry
 from napari_fbspca.pipeline.denoise import Denoiser
 from napari_fbspca.pipeline.execution import Runner
@@ -130,6 +131,7 @@ def fit(
     binning: int = 1,
     remove_outliers: bool = True,
     least_squares: bool = False,
+    client: Any = None,
 ) -> Model:
     """Fourier-Bessel steerable PCA, in one streaming pass on all cores.
 
@@ -153,6 +155,8 @@ def fit(
         Replace hot pixels, and leave dead frames out.
     least_squares
         Expand by the paper's exact least squares. Many times slower, for nearly the same result.
+    client
+        A `distributed.Client`, to run the pass over the images on its cluster.
 
     Raises
     ------
@@ -161,4 +165,5 @@ def fit(
     """
     settings = Settings(radius, least_squares, whiten, ctf, centre, binning, remove_outliers)
     stack = as_stack(images)
-    return Model(algorithm.fit(stack, settings, Runner()), tuple(stack.files))
+    runner = Runner() if client is None else ClusterRunner(client=client)
+    return Model(algorithm.fit(stack, settings, runner), tuple(stack.files))

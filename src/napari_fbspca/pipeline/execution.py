@@ -26,7 +26,7 @@ BatchTask: TypeAlias = Callable[[Stack, int], T]
 """Takes a batch, and the index of its first image."""
 
 HEARTBEAT_SECONDS = 0.1
-_MOST_THREADS = 16  # each holds a batch, and beyond this they mostly wait for the GIL
+_MOST_THREADS = 16  # beyond this they mostly wait for the GIL
 
 
 def no_progress(label: str, done: int, total: int) -> None:
@@ -34,8 +34,9 @@ def no_progress(label: str, done: int, total: int) -> None:
 
 
 def batch_size(stack: Stack) -> int:
-    """Enough images to keep BLAS busy, and few enough to finish well within a second."""
-    return max(4, min(256, 2**21 // (stack.shape[1] * stack.shape[2])))
+    """Enough images to keep BLAS busy, and few enough to finish within a second."""
+    pixels = stack.shape[1] * stack.shape[2]
+    return max(2, min(128, max(32, 2**22 // pixels), 2**23 // pixels))
 
 
 @dataclass(frozen=True)
@@ -44,13 +45,20 @@ class Runner:
 
     progress: Progress = no_progress
 
-    def map(self, label: str, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
-        threads, waiting = _thread_count(), iter(items)
+    def map(
+        self,
+        label: str,
+        function: Callable[[Any], T],
+        items: Sequence[Any],
+        most_threads: int = _MOST_THREADS,
+    ) -> Iterator[T]:
+        # One more than there are cores, which computes while another waits for the disk.
+        threads, waiting = min(_cores() + 1, most_threads), iter(items)
         running: deque[Future[T]] = deque()
         with single_threaded_blas(), ThreadPoolExecutor(threads, "fbspca") as pool:
             try:
                 for done in range(len(items)):
-                    fresh = islice(waiting, 2 * threads - len(running))
+                    fresh = islice(waiting, threads + 2 - len(running))
                     running.extend(pool.submit(function, item) for item in fresh)
                     self.progress(label, done, len(items))
                     while wait([running[0]], HEARTBEAT_SECONDS).not_done:
@@ -70,16 +78,17 @@ class Runner:
         def on_batch(start: int) -> T:
             return task(stack.select(slice(start, start + size)), start)
 
-        return self.map(label, on_batch, range(0, len(stack), size))
+        affordable = min(_MOST_THREADS, max(2, 2048 // max(stack.shape[1:])))  # for the memory
+        return self.map(label, on_batch, range(0, len(stack), size), affordable)
 
     def total(self, label: str, task: BatchTask[T], stack: Stack) -> T:
         """The sum of the task's results."""
         return reduce(add, self.batches(label, task, stack))
 
 
-def _thread_count() -> int:
+def _cores() -> int:
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
-    return min(len(allowed) or os.cpu_count() or 1, _MOST_THREADS)
+    return len(allowed) or os.cpu_count() or 1
 
 
 @cache

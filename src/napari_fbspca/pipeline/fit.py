@@ -1,5 +1,6 @@
 """Algorithm 1 of Zhao and Singer, in one streaming pass."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,26 +21,41 @@ from napari_fbspca.pipeline.settings import Settings
 from napari_fbspca.pipeline.survey import survey
 from napari_fbspca.pipeline.transforms import transform_for
 
+_PREVIEW_PIXELS = 2**24
 
-def fit(stack: Stack, settings: Settings, runner: Runner) -> Fitted:
+
+def fit(
+    stack: Stack,
+    settings: Settings,
+    runner: Runner,
+    on_preview: Callable[[Fitted], object] | None = None,
+) -> Fitted:
+    """Fit a model. For a large stack, `on_preview` first gets one from a spread-out subset."""
     with about(stack.name):
         preparation, remarks = survey(stack, settings, runner)
-        # Steps 1 and 2: the basis, and the operator that expands images in it.
-        transform = transform_for(preparation.binned_radius, runner)
-        # Steps 3 to 5: coefficients, their mean, and their covariance block by block.
-        sums = runner.total("Analysing", partial(_sum_up, preparation), stack)
-        if sums.moments is None or sums.moments.count < 2:
-            raise InputError("fewer than 2 of its images are sound. Check the extraction.")
-        # Steps 6 and 8: eigenvectors, noise and ranks. Step 7 is `Fitted.eigenimage`.
-        gains = _gains(preparation, transform.basis, sums.moments)
-        spectrum = Spectrum.of(sums.moments, gains, runner.mapper("Finding the components"))
-    count = sums.moments.count
-    notes = (
-        describe_preparation(preparation, settings)
-        + remarks
-        + describe_images(count, sums.outliers)
+        notes = describe_preparation(preparation, settings) + remarks
+        subset = stack.spread(min(2000, max(100, _PREVIEW_PIXELS // min(stack.shape[1:]) ** 2)))
+        if on_preview is not None and len(stack) >= 3 * len(subset):
+            on_preview(_algorithm_1(subset, settings, preparation, notes, Runner(runner.progress)))
+        return _algorithm_1(stack, settings, preparation, notes, runner)
+
+
+def _algorithm_1(
+    stack: Stack, settings: Settings, preparation: Preparation, notes: list[str], runner: Runner
+) -> Fitted:
+    # Steps 1 and 2: the basis, and the operator that expands images in it.
+    transform = transform_for(preparation.binned_radius, runner)
+    # Steps 3 to 5: coefficients, their mean, and their covariance block by block.
+    sums = runner.total("Analysing", partial(_sum_up, preparation), stack)
+    if (moments := sums.moments) is None or moments.count < 2:
+        raise InputError("fewer than 2 of its images are sound. Check the extraction.")
+    # Steps 6 and 8: eigenvectors, noise and ranks. Step 7 is `Fitted.eigenimage`.
+    gains = _gains(preparation, transform.basis, moments)
+    spectrum = Spectrum.of(moments, gains, runner.mapper("Finding the components"))
+    report = (*notes, *describe_images(moments.count, sums.outliers))
+    return Fitted(
+        settings, preparation, spectrum, transform, moments.count, stack.pixel_size, report
     )
-    return Fitted(settings, preparation, spectrum, transform, count, stack.pixel_size, tuple(notes))
 
 
 @dataclass(frozen=True, eq=False)

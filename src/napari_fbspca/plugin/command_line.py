@@ -9,7 +9,7 @@ from napari_fbspca.pipeline.settings import Settings
 from napari_fbspca.plugin.session import Session
 
 
-def command_for(session: Session) -> str:
+def command_for(session: Session, scheduler: str) -> str:
     words = ["fbspca", "denoise", *_input(session), "-o", "denoised.mrcs"]
     if session.result.model_path is not None:
         words += ["--model", str(session.result.model_path)]
@@ -19,7 +19,7 @@ def command_for(session: Session) -> str:
             f"{session.fitted.preparation.radius:g}",
             *_fit(session.fitted.settings),
         ]
-    words += _filter(session.choice)
+    words += _filter(session.choice) + ["--scheduler", scheduler] * bool(scheduler)
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 

@@ -36,6 +36,10 @@ class Result:
     limits: dict[str, tuple[float, float]]  # by role
     thumbnails: dict[Component, Array]
     model_path: Path | None  # if the model was loaded
+    provisional: bool = False  # from a subset, while the whole stack is still being analysed
+
+    def refined_by(self, other: "Result") -> bool:
+        return self.provisional and self.fitted.preparation is other.fitted.preparation
 
     @classmethod
     def of(
@@ -81,6 +85,15 @@ class Session:
     @property
     def denoiser(self) -> Denoiser:
         return self._preview.denoiser
+
+    def carry_on_from(self, other: "Session") -> None:
+        """Take over what the user chose while looking at the provisional result."""
+        if other.component != other.fitted.spectrum.ranking[0]:
+            self.component = other.component
+        self.angle, self.part, self.view = other.angle, other.part, other.view
+        self.choice, self._has_turned = other.choice, other._has_turned
+        self._preview = Preview(Denoiser.of(self.fitted, self.choice))
+        self._load_eigenimage()
 
     def snapshot(self) -> Snapshot:
         return Snapshot(self.result.stack, self.fitted, self.denoiser)

@@ -28,6 +28,7 @@ class Workspace:
         self.viewer, self.stage = viewer, Stage(viewer)
         self._sessions: dict[Layer, Session] = {}
         self.source: Layer | None = None
+        self.scheduler = ""  # the address of a Dask cluster for long work
         # napari holds methods weakly but lambdas strongly. So the workspace lives as long as
         # the viewer, and closing the docks loses no result.
         viewer.layers.events.inserted.connect(lambda event: self._on_inserted(event.value))
@@ -77,9 +78,12 @@ class Workspace:
         """Show a result in place of the source's last one, unless the source is gone."""
         if source not in self.viewer.layers:
             return
-        self._sessions[source] = Session(self.stage, source, result, self.session_changed.emit)
+        session = Session(self.stage, source, result, self.session_changed.emit)
+        if (previous := self._sessions.get(source)) and previous.result.refined_by(result):
+            session.carry_on_from(previous)
+        self._sessions[source] = session
         self.choose(source)
-        self._sessions[source].show()
+        session.show()
 
     def _on_drag(self, viewer: Viewer, event: Any) -> Iterator[None]:
         layer = self.stage.get(self.source, "eigenimage")

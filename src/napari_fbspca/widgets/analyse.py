@@ -2,9 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 from magicgui.widgets import ComboBox
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
@@ -13,14 +11,10 @@ from qtpy.QtWidgets import QDockWidget, QFormLayout, QMainWindow, QSizePolicy, Q
 from napari_fbspca.core.extent import SMALLEST_RADIUS
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.compatibility import check_saved_model
-from napari_fbspca.pipeline.execution import Progress, Runner
-from napari_fbspca.pipeline.fit import fit
+from napari_fbspca.pipeline.execution import Progress
 from napari_fbspca.pipeline.limits import suggested_binning
-from napari_fbspca.pipeline.model_file import load_model
 from napari_fbspca.pipeline.report import headline
-from napari_fbspca.pipeline.settings import Settings
-from napari_fbspca.pipeline.survey import estimate_radius
+from napari_fbspca.plugin import work
 from napari_fbspca.plugin.layers import Layer, Viewer, pixel_size_of, pixels_of, stack_of
 from napari_fbspca.plugin.session import Result
 from napari_fbspca.widgets.controls import button, folded, quietly, row, text_label
@@ -70,6 +64,8 @@ class AnalyseDock(Dock):
         self._layer.changed.connect(self.workspace.choose)
         self._radius.valueChanged.connect(self._on_radius_changed)
         self._jobs.busy_changed.connect(self._on_busy)
+        self._options.scheduler.value = self.workspace.scheduler
+        self._options.scheduler.changed.connect(self._on_scheduler)
         self._options.binning.changed.connect(self._suggest_binning)
         self.workspace.layers_changed.connect(self._list_layers)
         self.workspace.source_changed.connect(self._on_source_changed)
@@ -153,6 +149,9 @@ class AnalyseDock(Dock):
         self._bin.setText(f"These boxes are large: bin by {factor} to be faster")
         self._bin.setVisible(factor > 1 and self._options.binning.value == 1)
 
+    def _on_scheduler(self, address: str) -> None:
+        self.workspace.scheduler = address.strip()
+
     def _on_bin(self) -> None:
         self._options.binning.value = self._suggested_binning()
 
@@ -160,15 +159,12 @@ class AnalyseDock(Dock):
         source, session = self.workspace.source, self.workspace.session
         self.workspace.stage.tidy()
         if (model := self.workspace.take_dropped_model()) is not None:
-            self._start(partial(_apply, model))
+            self._start(partial(work.apply_model, model))
         elif session is not None:
             session.show()
         elif source is not None and source.ndim > 2 and not source.rgb:
             self.workspace.stage.show_circle(source, self._radius.value())
-            self._estimate.start(
-                lambda progress: estimate_radius(stack_of(source), Runner(progress)),
-                self._on_estimate,
-            )
+            self._estimate.start(partial(work.look_ahead, source), self._on_estimate)
 
     def _on_estimate(self, radius: float) -> None:
         if not self._radius_is_set and self.workspace.session is None:
@@ -191,11 +187,11 @@ class AnalyseDock(Dock):
 
     def _on_run(self) -> None:
         chosen = self._radius_is_set or self.workspace.session is not None
-        self._start(
-            partial(_analyse, self._options.settings(self._radius.value() if chosen else None))
-        )
+        settings = self._options.settings(self._radius.value() if chosen else None)
+        on_preview = self._jobs.relay(partial(self._present, self.workspace.source))
+        self._start(partial(work.analyse, settings, self.workspace.scheduler, on_preview))
 
-    def _start(self, work: Callable[[Stack, Progress], Result]) -> None:
+    def _start(self, job: Callable[[Stack, Progress], Result]) -> None:
         source = self.workspace.source
         try:
             if source is None:
@@ -204,29 +200,20 @@ class AnalyseDock(Dock):
         except InputError as error:
             self._jobs.fail(error)
             return
-        self._jobs.start(
-            partial(work, stack), partial(self._on_fitted, source, time.perf_counter())
-        )
+        self._estimate.cancel()
+        self._jobs.start(partial(job, stack), partial(self._on_fitted, source, time.perf_counter()))
         self._running_on = source
 
     def _on_fitted(self, source: Layer, started: float, result: Result) -> None:
         seconds = time.perf_counter() - started
+        self._present(source, result)
+        self._options.display(result.fitted.settings)
+        self._jobs.say(f"{headline(result.fitted)} Took {seconds:.1f} s.")
+
+    def _present(self, source: Layer, result: Result) -> None:
         self.workspace.present(source, result)
         self._display_radius(result.fitted.preparation.radius)
-        self._jobs.say(f"{headline(result.fitted)} Took {seconds:.1f} s.")
+        self._jobs.say(f"Provisional: {headline(result.fitted)}" if result.provisional else "")
         self._show_notes()
-        self._options.display(result.fitted.settings)
         if self.parent() is not None:
             open_docks(self.workspace.viewer)
-
-
-def _analyse(settings: Settings, stack: Stack, progress: Progress) -> Result:
-    runner = Runner(progress)
-    return Result.of(stack, fit(stack, settings, runner), runner)
-
-
-def _apply(model: Path, stack: Stack, progress: Progress) -> Result:
-    runner = Runner(progress)
-    fitted = load_model(model, runner)
-    notes = (f"Model: {model.name}.", *check_saved_model(fitted, stack), *fitted.notes)
-    return Result.of(stack, replace(fitted, notes=notes), runner, model)

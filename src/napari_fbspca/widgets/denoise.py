@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QComboBox, QFormLayout, QSpinBox
 from napari_fbspca.core.choice import Choice
 from napari_fbspca.pipeline.execution import Runner
 from napari_fbspca.pipeline.report import describe_choice
+from napari_fbspca.plugin.command_line import command_for
 from napari_fbspca.plugin.layers import Viewer
 from napari_fbspca.plugin.preview import PAGE_SIZE, page_of
 from napari_fbspca.plugin.session import VIEWS, Session
@@ -80,7 +81,7 @@ class DenoiseDock(ResultDock):
             self._page.setRange(1, -(-len(session.result.stack) // PAGE_SIZE))
         self._automatic.setEnabled(choice != Choice())
         self._about.setText(describe_choice(session.denoiser.filter))
-        self._command.display(session)
+        self._command.display(command_for(session, self.workspace.scheduler))
         self._page.setVisible(session.view == VIEWS[2])
         self._draw_page()
 

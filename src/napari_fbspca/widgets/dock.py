@@ -10,6 +10,7 @@ from napari_fbspca.widgets.controls import text_label
 from napari_fbspca.widgets.jobs import JobBar
 
 PLUGIN = "napari-fbspca"
+_PROVISIONAL = "Provisional: from a part of the stack."
 RESULT_DOCKS = "Eigenimages", "Denoise"
 
 
@@ -48,7 +49,7 @@ class ResultDock(Dock):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
-        self._hint = text_label("Press Run in the Analyse dock first.")
+        self._hint = text_label()
         self.column.addWidget(self._hint)
         self.workspace.session_changed.connect(self.refresh)
 
@@ -60,7 +61,8 @@ class ResultDock(Dock):
 
     def refresh(self) -> None:
         session = self.workspace.session
-        self._hint.setVisible(session is None)
+        self._hint.setText(_PROVISIONAL if session else "Press Run in the Analyse dock first.")
+        self._hint.setVisible(session is None or session.result.provisional)
         self.content.setEnabled(session is not None)
         if session is None:
             self.clear()

@@ -17,10 +17,10 @@ from qtpy.QtWidgets import (
 from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.writing import STACK_SUFFIXES
 from napari_fbspca.pipeline import exports
+from napari_fbspca.pipeline.cluster import runner_at
 from napari_fbspca.pipeline.execution import Progress, Runner
 from napari_fbspca.pipeline.model_file import save_model
-from napari_fbspca.plugin.command_line import command_for
-from napari_fbspca.plugin.session import Session, Snapshot
+from napari_fbspca.plugin.session import Snapshot
 from napari_fbspca.plugin.workspace import Workspace
 from napari_fbspca.widgets.controls import button, named, row
 from napari_fbspca.widgets.jobs import JobBar
@@ -75,6 +75,11 @@ class ExportPanel(QWidget):
     def _on_save(self) -> None:
         if (session := self._workspace.session) is None:
             return
+        if session.result.provisional:
+            self._jobs.say(
+                "This result is provisional. Let Run finish before you save.", error=True
+            )
+            return
         kind, snapshot = self._kinds[self._kind.currentIndex()], session.snapshot()
         folder = snapshot.stack.path.parent if snapshot.stack.path else Path.home()
         proposal = folder / f"{session.source.name}_{kind.stem}{kind.suffixes[0]}"
@@ -87,10 +92,12 @@ class ExportPanel(QWidget):
             Path(name if as_typed else name + kind.suffixes[0]),
             self._workspace.input_files,
         )
+        scheduler = self._workspace.scheduler
 
         def write(progress: Progress) -> None:
             check_target(path, overwrite=as_typed, inputs=inputs)
-            kind.write(path, snapshot, Runner(progress))
+            with runner_at(scheduler, progress) as runner:
+                kind.write(path, snapshot, runner)
 
         self._jobs.start(write, lambda _: self._jobs.say(f"Saved {path}"))
 
@@ -105,8 +112,8 @@ class CommandLine(QWidget):
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addWidget(row(QLabel("As a command"), self._text, copy))
 
-    def display(self, session: Session) -> None:
-        self._text.setText(command_for(session))
+    def display(self, command: str) -> None:
+        self._text.setText(command)
         self._text.setCursorPosition(0)
 
     def _on_copy(self) -> None:

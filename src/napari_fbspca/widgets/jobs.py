@@ -2,8 +2,10 @@
 
 import logging
 import threading
+from collections import deque
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
 
 from napari.qt.threading import create_worker
 from psygnal import Signal
@@ -15,6 +17,7 @@ from napari_fbspca.pipeline.execution import Progress
 from napari_fbspca.widgets.controls import button, row, text_label
 
 T = TypeVar("T")
+_Mailbox: TypeAlias = deque[Callable[[], object]]
 
 
 class _CancelledError(Exception):
@@ -55,6 +58,8 @@ class JobBar(QWidget):
     def __init__(self, cancel_name: str) -> None:
         super().__init__()
         self._job: _Job | None = None
+        self._interim: _Mailbox = deque(maxlen=1)
+        self._next_interim: _Mailbox = deque(maxlen=1)
         self._bar = QProgressBar()
         self.cancel_button = button("Cancel", cancel_name, "Stop. Nothing is lost.", self.cancel)
         self._running = row(self._bar, self.cancel_button)
@@ -76,8 +81,13 @@ class JobBar(QWidget):
     def start(self, work: Callable[[Progress], T], on_done: Callable[[T], object]) -> None:
         self.reset()
         job = _Job(work, on_done)
+        self._interim, self._next_interim = self._next_interim, deque(maxlen=1)
         self.destroyed.connect(job.cancelled.set)
         self._set_job(job)
+
+    def relay(self, show: Callable[[T], object]) -> Callable[[T], None]:
+        """For the next job: a function through which it has interim results shown."""
+        return partial(_leave, self._next_interim, show)
 
     def cancel(self) -> None:
         if self._job is not None:
@@ -118,9 +128,15 @@ class JobBar(QWidget):
             self._bar.setRange(0, total)
             self._bar.setValue(done)
             self._bar.setFormat(f"{label}  %p%")
+            if self._interim:
+                self._interim.pop()()
             return
         self._set_job(None)
         if job.error is None:
             job.on_done(job.result)
         elif not isinstance(job.error, _CancelledError):
             self.fail(job.error)
+
+
+def _leave(mailbox: _Mailbox, show: Callable[[T], object], value: T) -> None:
+    mailbox.append(partial(show, value))

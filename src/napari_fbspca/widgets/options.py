@@ -3,7 +3,7 @@
 from dataclasses import fields
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, Container, SpinBox
+from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit, SpinBox
 
 from napari_fbspca.pipeline.settings import Settings
 
@@ -40,6 +40,12 @@ class Options:
             choices=[("as the file says", None), ("signed", True), ("unsigned", False)],
             tooltip="For Open…: choose if bright areas of an 8-bit file come out black.",
         )
+        self.scheduler = LineEdit(
+            name="scheduler",
+            label="Cluster",
+            tooltip="A Dask scheduler, such as tcp://host:8786, to run and to export on.",
+        )
+        self.scheduler.native.setPlaceholderText("this computer")
         self._form: Container[Any] = Container(
             widgets=[
                 ComboBox(
@@ -73,6 +79,7 @@ class Options:
                     tooltip="The paper's exact expansion. The result is nearly the same.",
                 ),
                 self._bytes,
+                self.scheduler,
             ]
         )
         self._form.margins = 0, 0, 0, 0

@@ -1,0 +1,67 @@
+"""The whole process, from a file to a denoised file, beside ASPIRE and the machine's limits."""
+
+import os
+import shutil
+import sys
+import time
+
+import numpy as np
+
+from benchmarks import datasets, peers
+from benchmarks.datasets import OUT, SCORED, ribosome, score, with_noise
+from benchmarks.measure import measure
+from napari_fbspca import open_stack
+
+DEFOCUS_GROUPS = 50  # ASPIRE's cost grows with them; we treat every particle's CTF as its own
+
+
+def ours(path, radius):
+    (OUT / "ours.mrcs").unlink(missing_ok=True)
+    os.sync()
+    command = "-m", "napari_fbspca.cli", "denoise", path, "-o", "ours.mrcs", "--radius", radius
+    return measure(sys.executable, *command)
+
+
+def limits(path):
+    matrix = np.ones((4000, 4000), np.float32)
+    started = time.perf_counter()
+    matrix @ matrix
+    print(f"sgemm, all cores: {2 * 4000**3 / (time.perf_counter() - started) / 1e9:.0f} GFLOP/s")
+    os.sync()
+    started = time.perf_counter()
+    with open(shutil.copy(path, OUT / "copy.mrcs"), "r+b") as copy:  # noqa: PTH123
+        os.fsync(copy.fileno())
+    print(
+        f"file copy, synced: {path.stat().st_size / (time.perf_counter() - started) / 1e6:.0f} MB/s"
+    )
+    (OUT / "copy.mrcs").unlink()
+
+
+def main():
+    small, large = ribosome(), ribosome(2000, 256)
+    cases = {
+        "129 px, 10,000": (datasets.save("ribosome.mrcs", with_noise(small, 1 / 20)), small, 55),
+        "256 px, 2,000": (datasets.save("large.mrcs", with_noise(large, 1 / 20)), large, 109),
+        "129 px, 10,000, CTF": (
+            datasets.with_ctf("grouped", small, 1 / 20, DEFOCUS_GROUPS),
+            small,
+            64,
+        ),
+    }
+    limits(OUT / "ribosome.mrcs")
+    threads = peers.best_threads("aspire_transform", 64)
+    print(f"ASPIRE is fastest with OMP_NUM_THREADS={threads}")
+    print("| stack | ours: s, GB, dB | ASPIRE: s, GB, dB | ratio |")
+    for name, (path, clean, radius) in cases.items():
+        mine = sorted(ours(path, radius) for _ in range(3))[1]
+        theirs = peers.run("aspire_denoise", path, "aspire.mrcs", threads=threads)[1]
+        cells = [
+            f"{cost.seconds:.1f}, {cost.gigabytes:.2f}, "
+            f"{score(open_stack(OUT / result)[:SCORED], clean, radius):.2f}"
+            for cost, result in [(mine, "ours.mrcs"), (theirs, "aspire.mrcs")]
+        ]
+        print(f"| {name} | {' | '.join(cells)} | {theirs.seconds / mine.seconds:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,133 @@
+"""The same batch functions on a Dask cluster. Workers read their own images; only sums travel."""
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Any, TypeVar
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.execution import (
+    HEARTBEAT_SECONDS,
+    BatchTask,
+    Progress,
+    Runner,
+    batch_size,
+    single_threaded_blas,
+)
+
+T = TypeVar("T")
+
+CONNECT_SECONDS = 10
+PATIENCE_SECONDS = 120  # without a single worker; a batch queue may take a while to start them
+_BATCHES_PER_TASK = 8  # about a second, which is as long as a cancelled task goes on
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterRunner(Runner):
+    """Sends the passes over a whole stack to the cluster. The short steps stay here."""
+
+    client: Any
+
+    def total(self, label: str, task: BatchTask[T], stack: Stack) -> T:
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
+
+        try:
+            return reduce(add, self._sums(label, task, stack))
+        except (CancelledError, CommClosedError, KilledWorker, TimeoutError) as error:
+            raise InputError(
+                f"the cluster failed ({type(error).__name__}: {error}). "
+                "Check that its scheduler runs and that its workers have enough memory."
+            ) from error
+
+    def _sums(self, label: str, task: BatchTask[T], stack: Stack) -> Iterator[T]:
+        size = _BATCHES_PER_TASK * batch_size(stack)
+        starts = deque(range(0, len(stack), size))
+        # Sent once. Unlike scattered data, a task's result outlives the worker that held it.
+        shared = self.client.submit(_unwrap, _Parcel(task), pure=False)
+        running: deque[Any] = deque()
+        count, last_worker_seen = len(starts), time.monotonic()
+        try:
+            while starts or running:
+                self.progress(label, count - len(starts) - len(running), count)
+                if self.client.status != "running":
+                    raise TimeoutError("the connection to the scheduler is lost")
+                if threads := sum(self.client.nthreads().values()):
+                    last_worker_seen = time.monotonic()
+                elif time.monotonic() - last_worker_seen > PATIENCE_SECONDS:
+                    raise TimeoutError(f"it has had no workers for {PATIENCE_SECONDS} s")
+                while starts and len(running) <= 2 * threads:
+                    start = starts.popleft()
+                    running.append(
+                        self._submit(shared, stack.select(slice(start, start + size)), start)
+                    )
+                _wait_briefly(running[0])
+                while running and running[0].done():
+                    yield running.popleft().result()
+        finally:
+            if self.client.status == "running":
+                self.client.cancel([shared, *running])
+        self.progress(label, count, count)
+
+    def _submit(self, task: Any, part: Stack, start: int) -> Any:
+        images = part.dask_images()
+        if images is not None:  # Dask brings the chunks to the task
+            images = self.client.compute(images)
+        parcel = _Parcel(part.portable() if images is None else part.without_images())
+        return self.client.submit(_sum_over, task, parcel, images, start, pure=False)
+
+
+class _Parcel:
+    """Keeps Dask from taking our dataclasses apart in search of its own objects."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def _unwrap(parcel: _Parcel) -> Any:
+    return parcel.content
+
+
+def _sum_over(task: BatchTask[T], parcel: _Parcel, images: Array | None, start: int) -> T:
+    part = parcel.content if images is None else parcel.content.holding(images)
+    size = batch_size(part)
+    with single_threaded_blas():
+        offsets = range(0, len(part), size)
+        return reduce(add, (task(part.select(slice(i, i + size)), start + i) for i in offsets))
+
+
+def _wait_briefly(future: Any) -> None:
+    deadline = time.monotonic() + HEARTBEAT_SECONDS
+    while not future.done() and time.monotonic() < deadline:
+        time.sleep(HEARTBEAT_SECONDS / 10)
+
+
+@contextmanager
+def runner_at(address: str | None, progress: Progress) -> Iterator[Runner]:
+    """A runner on the cluster of this scheduler; without an address, one on this machine."""
+    if not address:
+        yield Runner(progress)
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError(
+            f"{address}: a cluster needs Dask's distributed package. Run: pip install distributed"
+        ) from error
+    progress("Connecting", 0, 0)
+    try:
+        client: Any = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{address}: no Dask scheduler answers there ({error}). "
+            "Check the address, which looks like tcp://host:8786, and that the scheduler runs."
+        ) from error
+    with client:
+        yield ClusterRunner(progress, client=client)

@@ -1,0 +1,138 @@
+"""On a real cluster of processes, on loopback."""
+
+import gzip
+import pickle
+import socket
+import time
+
+import dask.array as da
+import mrcfile
+import numpy as np
+import psutil
+import pytest
+import zarr
+from distributed import Client, LocalCluster
+
+from napari_fbspca import Model, fit, open_stack
+from napari_fbspca.cli import main
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.samples import realistic_stack, sample_stack
+from napari_fbspca.pipeline import cluster
+from napari_fbspca.pipeline.cluster import ClusterRunner
+from napari_fbspca.pipeline.fit import fit as run
+from napari_fbspca.pipeline.settings import Settings
+from tests.synthetic import add_noise, particles, save_mrc
+
+IMAGES = add_noise(particles(3000, 24), 1)
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(n_workers=2, **LOOPBACK) as local,
+        Client(local, set_as_default=False) as found,
+    ):
+        yield found
+
+
+def assert_same(model, expected):
+    assert model.components == expected.components
+    for k in range(10):
+        np.testing.assert_allclose(model.eigenvalues(k), expected.eigenvalues(k), rtol=1e-6)
+
+
+@pytest.fixture(params=["file", "packed file", "numpy", "dask", "zarr"])
+def images(request, tmp_path):
+    path = save_mrc(tmp_path / "a.mrcs", IMAGES)
+    (tmp_path / "a.mrcs.gz").write_bytes(gzip.compress(path.read_bytes(), 1))
+    zarr.create_array(tmp_path / "a.zarr", data=IMAGES, chunks=(100, 24, 24))
+    return {
+        "file": open_stack(path),
+        "packed file": open_stack(tmp_path / "a.mrcs.gz"),
+        "numpy": IMAGES,
+        "dask": da.from_array(IMAGES, chunks=(250, 24, 24)),
+        "zarr": zarr.open_array(tmp_path / "a.zarr"),
+    }[request.param]
+
+
+def test_every_kind_of_input_gives_one_model_on_threads_and_on_the_cluster(client, images):
+    expected = fit(IMAGES)
+    assert_same(fit(images), expected)
+    assert_same(fit(images, client=client), expected)
+
+
+def test_metadata_travels_with_its_images(client):
+    stack = realistic_stack(count=2500, side=32)
+    assert_same(fit(stack, client=client), fit(stack))
+
+
+def test_only_the_place_of_the_images_is_sent(tmp_path):
+    part = open_stack(save_mrc(tmp_path / "a.mrcs", IMAGES)).select(slice(1000, 2000)).portable()
+    assert len(pickle.dumps(part)) < IMAGES.nbytes / 200
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(part))[:], IMAGES[1000:2000])
+
+
+def test_the_command_fits_and_exports_on_the_cluster(client, tmp_path):
+    path, output = save_mrc(tmp_path / "a.mrcs", IMAGES), tmp_path / "out.mrcs"
+    before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+    assert (
+        main(["denoise", str(path), "-o", str(output), "--scheduler", client.scheduler.address])
+        == 0
+    )
+    np.testing.assert_allclose(mrcfile.read(output), fit(IMAGES).denoise(IMAGES), atol=1e-4)
+    assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) >= before + 6
+
+
+def test_a_workers_complaint_reaches_the_user(client):
+    broken = IMAGES.copy()
+    broken[2501, 0, 0] = np.nan
+    with pytest.raises(InputError, match="image 2501 "):
+        fit(broken, client=client)
+
+
+def test_cancel_stops_the_tasks(client):
+    def cancel(label, done, total):
+        if label == "Analysing" and done:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(sample_stack(10**6, 24), Settings(), ClusterRunner(cancel, client=client))
+    deadline = time.monotonic() + 10
+    while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def test_a_worker_killed_in_mid_fit_changes_nothing(client):
+    stack, victims = (
+        sample_stack(20_000, 24),
+        list(client.run(lambda: psutil.Process().pid).values()),
+    )
+
+    def kill_one(label, done, total):
+        if label == "Analysing" and done >= 3 and len(victims) == 2:
+            psutil.Process(victims.pop()).kill()
+
+    assert_same(Model(run(stack, Settings(), ClusterRunner(kill_one, client=client))), fit(stack))
+    assert len(victims) == 1
+
+
+def test_a_cluster_without_workers_gives_a_message(monkeypatch):
+    monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0.5)
+    with (
+        LocalCluster(n_workers=0, **LOOPBACK) as empty,
+        Client(empty, set_as_default=False) as idle,
+        pytest.raises(InputError, match="no workers"),
+    ):
+        fit(IMAGES, client=idle)
+
+
+def test_a_scheduler_that_does_not_answer_gives_a_message(monkeypatch, stack_file, capsys):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        output = stack_file.with_name("out.mrcs")
+        assert main(["denoise", str(stack_file), "-o", str(output), "--scheduler", address]) == 1
+    assert f"{address}: no Dask scheduler answers" in capsys.readouterr().err
