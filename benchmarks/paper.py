@@ -80,7 +80,11 @@ def gram_spectrum():
                 values += list(1 / np.linalg.eigvalsh(part @ part.T))
         values = np.sort(values)[::-1]
         print(
-            f"L = {radius}: {len(values)} in all,", sum(values > 1.05), "over 1.05,", sum(values < 0.95), "under 0.95"
+            f"L = {radius}: {len(values)} in all,",
+            sum(values > 1.05),
+            "over 1.05,",
+            sum(values < 0.95),
+            "under 0.95",
         )
         axis.plot(values, ".", markersize=3)
         axis.set(title=f"L = {radius}", xlabel="index", ylabel="eigenvalue of (Ψ†Ψ)⁻¹")

@@ -1,6 +1,5 @@
 """Algorithm 1 of Zhao and Singer, in one streaming pass."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,33 +15,27 @@ from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.execution import Runner
 from napari_fbspca.pipeline.fitted import Fitted
 from napari_fbspca.pipeline.preparation import Preparation
-from napari_fbspca.pipeline.report import describe_images, describe_preparation
+from napari_fbspca.pipeline.report import describe_images
 from napari_fbspca.pipeline.settings import Settings
-from napari_fbspca.pipeline.survey import survey
+from napari_fbspca.pipeline.survey import Survey, survey
 from napari_fbspca.pipeline.transforms import transform_for
 
-_PREVIEW_PIXELS = 2**24
+_PREVIEW_PIXELS = 2**23
 
 
-def fit(
-    stack: Stack,
-    settings: Settings,
-    runner: Runner,
-    on_preview: Callable[[Fitted], object] | None = None,
-) -> Fitted:
-    """Fit a model. For a large stack, `on_preview` first gets one from a spread-out subset."""
+def fit(stack: Stack, settings: Settings, runner: Runner) -> Fitted:
     with about(stack.name):
-        preparation, remarks = survey(stack, settings, runner)
-        notes = describe_preparation(preparation, settings) + remarks
-        subset = stack.spread(min(2000, max(100, _PREVIEW_PIXELS // min(stack.shape[1:]) ** 2)))
-        if on_preview is not None and len(stack) >= 3 * len(subset):
-            on_preview(_algorithm_1(subset, settings, preparation, notes, Runner(runner.progress)))
-        return _algorithm_1(stack, settings, preparation, notes, runner)
+        return fit_surveyed(stack, survey(stack, settings, runner), runner)
 
 
-def _algorithm_1(
-    stack: Stack, settings: Settings, preparation: Preparation, notes: list[str], runner: Runner
-) -> Fitted:
+def preview_subset(stack: Stack) -> Stack | None:
+    """Images from all over the stack for a first look, unless the whole takes little longer."""
+    subset = stack.spread(min(2000, max(100, _PREVIEW_PIXELS // min(stack.shape[1:]) ** 2)))
+    return subset if len(stack) >= 3 * len(subset) else None
+
+
+def fit_surveyed(stack: Stack, surveyed: Survey, runner: Runner) -> Fitted:
+    settings, preparation = surveyed.settings, surveyed.preparation
     # Steps 1 and 2: the basis, and the operator that expands images in it.
     transform = transform_for(preparation.binned_radius, runner)
     # Steps 3 to 5: coefficients, their mean, and their covariance block by block.
@@ -52,7 +45,7 @@ def _algorithm_1(
     # Steps 6 and 8: eigenvectors, noise and ranks. Step 7 is `Fitted.eigenimage`.
     gains = _gains(preparation, transform.basis, moments)
     spectrum = Spectrum.of(moments, gains, runner.mapper("Finding the components"))
-    report = (*notes, *describe_images(moments.count, sums.outliers))
+    report = (*surveyed.notes, *describe_images(moments.count, sums.outliers))
     return Fitted(
         settings, preparation, spectrum, transform, moments.count, stack.pixel_size, report
     )

@@ -1,7 +1,7 @@
 """A look at a few hundred images from all over the stack, to decide how to prepare them all."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline import limits
 from napari_fbspca.pipeline.execution import Runner, batch_size
 from napari_fbspca.pipeline.preparation import Batch, Preparation, read_squares
+from napari_fbspca.pipeline.report import describe_preparation
 from napari_fbspca.pipeline.settings import Settings
 
 _LABEL = "Looking at the stack"
@@ -23,8 +24,14 @@ _LEAST_BACKGROUND = 0.03  # of the box, to measure a spectrum in
 _QUIETEST_BACKGROUND = 0.05  # of the variance in the disk; below it, that is no noise
 
 
-def survey(stack: Stack, settings: Settings, runner: Runner) -> tuple[Preparation, list[str]]:
-    """The preparation, and remarks on steps that were wanted but not called for."""
+@dataclass(frozen=True, eq=False)
+class Survey:
+    settings: Settings
+    preparation: Preparation
+    notes: tuple[str, ...]  # what will be done and what not, in words
+
+
+def survey(stack: Stack, settings: Settings, runner: Runner) -> Survey:
     mode = limits.ctf_mode(stack, settings.ctf)
     limits.check(stack, settings)
     sample = _read_sample(stack, runner)
@@ -50,13 +57,7 @@ def survey(stack: Stack, settings: Settings, runner: Runner) -> tuple[Preparatio
         remarks += [remark] if remark else []
     if settings.centre == "align":
         plan = replace(plan, aligner=_learn_alignment(plan, stack, runner))
-    return plan, remarks
-
-
-def estimate_radius(stack: Stack, runner: Runner) -> float:
-    """The radius that a fit with default settings would choose."""
-    settings = Settings(whiten=False, ctf="off" if stack.metadata.ctf is None else "auto")
-    return survey(stack, settings, runner)[0].radius
+    return Survey(settings, plan, (*describe_preparation(plan, settings), *remarks))
 
 
 def grey_scale(images: Array) -> tuple[float, float]:

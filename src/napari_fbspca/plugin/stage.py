@@ -83,8 +83,6 @@ class Stage:
     def arrange(self, source: Layer, roles: Iterable[str], *, with_source: bool = True) -> None:
         """Show these of the source's layers, and hide the plugin's others and other stacks."""
         roles = list(roles)
-        if _CIRCLE not in roles:
-            self.tidy()
         shown = [source] * with_source + [*filter(None, (self.get(source, r) for r in roles))]
         ours = set(self._layers.values())
         changed = False

@@ -84,6 +84,8 @@ class Workspace:
         self._sessions[source] = session
         self.choose(source)
         session.show()
+        if not result.provisional:  # napari is slow to remove a layer, and a preview is in a hurry
+            self.stage.tidy()
 
     def _on_drag(self, viewer: Viewer, event: Any) -> Iterator[None]:
         layer = self.stage.get(self.source, "eigenimage")

@@ -11,9 +11,10 @@ from qtpy.QtWidgets import QDockWidget, QFormLayout, QMainWindow, QSizePolicy, Q
 from napari_fbspca.core.extent import SMALLEST_RADIUS
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.execution import Progress
 from napari_fbspca.pipeline.limits import suggested_binning
 from napari_fbspca.pipeline.report import headline
+from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.pipeline.survey import Survey
 from napari_fbspca.plugin import work
 from napari_fbspca.plugin.layers import Layer, Viewer, pixel_size_of, pixels_of, stack_of
 from napari_fbspca.plugin.session import Result
@@ -115,6 +116,7 @@ class AnalyseDock(Dock):
     def _on_source_changed(self) -> None:
         self._list_layers()
         self._estimate.cancel()
+        self._head_start: tuple[object, Survey] | None = None
         self._radius_is_set = False
         source, session = self.workspace.source, self.workspace.session
         if not self._jobs.busy:
@@ -164,12 +166,14 @@ class AnalyseDock(Dock):
             session.show()
         elif source is not None and source.ndim > 2 and not source.rgb:
             self.workspace.stage.show_circle(source, self._radius.value())
-            self._estimate.start(partial(work.look_ahead, source), self._on_estimate)
+            job = partial(work.look_ahead, source, self._options.settings(None))
+            self._estimate.start(job, partial(self._on_estimate, source.data))
 
-    def _on_estimate(self, radius: float) -> None:
+    def _on_estimate(self, data: object, surveyed: Survey) -> None:
+        self._head_start = data, surveyed
         if not self._radius_is_set and self.workspace.session is None:
-            self._display_radius(radius)
-            self.workspace.stage.show_circle(self.workspace.source, radius)
+            self._display_radius(surveyed.preparation.radius)
+            self.workspace.stage.show_circle(self.workspace.source, surveyed.preparation.radius)
 
     def _display_radius(self, radius: float) -> None:
         source: Layer = self.workspace.source
@@ -188,10 +192,14 @@ class AnalyseDock(Dock):
     def _on_run(self) -> None:
         chosen = self._radius_is_set or self.workspace.session is not None
         settings = self._options.settings(self._radius.value() if chosen else None)
-        on_preview = self._jobs.relay(partial(self._present, self.workspace.source))
-        self._start(partial(work.analyse, settings, self.workspace.scheduler, on_preview))
+        plan: Settings | Survey = settings
+        if self._head_start and self.workspace.source is not None:
+            data, surveyed = self._head_start
+            if data is self.workspace.source.data and surveyed.settings == settings:
+                plan = surveyed
+        self._start(partial(work.analyse, plan, self.workspace.scheduler))
 
-    def _start(self, job: Callable[[Stack, Progress], Result]) -> None:
+    def _start(self, job: Callable[[Stack, work.Reporter], Result]) -> None:
         source = self.workspace.source
         try:
             if source is None:
@@ -201,7 +209,9 @@ class AnalyseDock(Dock):
             self._jobs.fail(error)
             return
         self._estimate.cancel()
-        self._jobs.start(partial(job, stack), partial(self._on_fitted, source, time.perf_counter()))
+        self._estimate.cancel()
+        on_done = partial(self._on_fitted, source, time.perf_counter())
+        self._jobs.start(partial(job, stack), on_done, partial(self._present, source))
         self._running_on = source
 
     def _on_fitted(self, source: Layer, started: float, result: Result) -> None:

@@ -2,10 +2,9 @@
 
 import logging
 import threading
-from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 from napari.qt.threading import create_worker
 from psygnal import Signal
@@ -13,11 +12,11 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
 from napari_fbspca.errors import explain
-from napari_fbspca.pipeline.execution import Progress
+from napari_fbspca.pipeline.execution import HEARTBEAT_SECONDS
+from napari_fbspca.plugin.work import Reporter
 from napari_fbspca.widgets.controls import button, row, text_label
 
 T = TypeVar("T")
-_Mailbox: TypeAlias = deque[Callable[[], object]]
 
 
 class _CancelledError(Exception):
@@ -25,28 +24,36 @@ class _CancelledError(Exception):
 
 
 class _Job:
-    """Shared with the worker, which never touches a widget: the bar polls this instead."""
+    """The worker's `Reporter`. It never touches a widget: the bar polls it instead."""
 
-    def __init__(self, work: Callable[[Progress], Any], on_done: Callable[[Any], object]) -> None:
-        self._work, self.on_done = work, on_done
+    def __init__(self, work: Callable[[Reporter], Any]) -> None:
         self.progress = ("Starting", 0, 0)
-        self.cancelled, self.finished = threading.Event(), threading.Event()
+        self.cancelled, self.finished, self.shown = (threading.Event() for _ in range(3))
+        self.interim: Any = None
         self.result: Any = None
         self.error: Exception | None = None
+        self._work = work
         self._worker = create_worker(self._run, _start_thread=False)
         self._worker.start()
 
-    def _run(self) -> None:
-        try:
-            self.result = self._work(self._report)
-        except Exception as error:  # napari would swallow some, and show others as tracebacks
-            self.error = error
-        self.finished.set()
-
-    def _report(self, label: str, done: int, total: int) -> None:
+    def __call__(self, label: str, done: int, total: int) -> None:
         if self.cancelled.is_set() or self._worker.abort_requested:
             raise _CancelledError
         self.progress = label, done, total
+
+    def publish(self, interim: object) -> None:
+        # Waiting leaves the cores to the drawing, which would otherwise take twice as long.
+        self.shown.clear()
+        self.interim = interim
+        while not self.shown.wait(HEARTBEAT_SECONDS):
+            self(*self.progress)
+
+    def _run(self) -> None:
+        try:
+            self.result = self._work(self)
+        except Exception as error:  # napari would swallow some, and show others as tracebacks
+            self.error = error
+        self.finished.set()
 
 
 class JobBar(QWidget):
@@ -58,11 +65,9 @@ class JobBar(QWidget):
     def __init__(self, cancel_name: str) -> None:
         super().__init__()
         self._job: _Job | None = None
-        self._interim: _Mailbox = deque(maxlen=1)
-        self._next_interim: _Mailbox = deque(maxlen=1)
         self._bar = QProgressBar()
-        self.cancel_button = button("Cancel", cancel_name, "Stop. Nothing is lost.", self.cancel)
-        self._running = row(self._bar, self.cancel_button)
+        self._cancel = button("Cancel", cancel_name, "Stop. Nothing is lost.", self.cancel)
+        self._running = row(self._bar, self._cancel)
         self.message = text_label()
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
@@ -78,16 +83,18 @@ class JobBar(QWidget):
     def busy(self) -> bool:
         return self._job is not None
 
-    def start(self, work: Callable[[Progress], T], on_done: Callable[[T], object]) -> None:
+    def start(
+        self,
+        work: Callable[[Reporter], T],
+        on_done: Callable[[T], object],
+        on_interim: Callable[[Any], object] = id,
+    ) -> None:
         self.reset()
-        job = _Job(work, on_done)
-        self._interim, self._next_interim = self._next_interim, deque(maxlen=1)
-        self.destroyed.connect(job.cancelled.set)
+        self._on_done: Callable[[Any], object] = on_done
+        self._on_interim = on_interim
+        job = _Job(work)
+        self.destroyed.connect(partial(_cancel, job.cancelled))
         self._set_job(job)
-
-    def relay(self, show: Callable[[T], object]) -> Callable[[T], None]:
-        """For the next job: a function through which it has interim results shown."""
-        return partial(_leave, self._next_interim, show)
 
     def cancel(self) -> None:
         if self._job is not None:
@@ -113,7 +120,7 @@ class JobBar(QWidget):
     def _set_job(self, job: _Job | None) -> None:
         self._job = job
         self._running.setVisible(self.busy)
-        self.cancel_button.setEnabled(self.busy)
+        self._cancel.setEnabled(self.busy)
         if self.busy:
             self._timer.start()
         else:
@@ -123,20 +130,27 @@ class JobBar(QWidget):
     def _poll(self) -> None:
         if (job := self._job) is None:
             return
-        if not job.finished.is_set():
-            label, done, total = job.progress
-            self._bar.setRange(0, total)
-            self._bar.setValue(done)
-            self._bar.setFormat(f"{label}  %p%")
-            if self._interim:
-                self._interim.pop()()
+        if job.finished.is_set():
+            self._finish(job)
             return
+        label, done, total = job.progress
+        self._bar.setRange(0, total)
+        self._bar.setValue(done)
+        self._bar.setFormat(f"{label}  %p%")
+        if job.interim is not None:
+            interim, job.interim = job.interim, None
+            try:
+                self._on_interim(interim)
+            finally:
+                QTimer.singleShot(25, job.shown.set)  # after the repaint
+
+    def _finish(self, job: _Job) -> None:
         self._set_job(None)
         if job.error is None:
-            job.on_done(job.result)
+            self._on_done(job.result)
         elif not isinstance(job.error, _CancelledError):
             self.fail(job.error)
 
 
-def _leave(mailbox: _Mailbox, show: Callable[[T], object], value: T) -> None:
-    mailbox.append(partial(show, value))
+def _cancel(cancelled: threading.Event, *destroyed: object) -> None:
+    cancelled.set()
