@@ -26,5 +26,5 @@ def run(job, *arguments, threads=1):
 
 
 def best_threads(job, *arguments):
-    """The thread setting at which a job returns the highest rate."""
-    return max(THREAD_SETTINGS, key=lambda threads: run(job, *arguments, threads=threads)[0])
+    """The thread setting at which a job ends soonest."""
+    return min(THREAD_SETTINGS, key=lambda n: run(job, *arguments, threads=n)[1].seconds)

@@ -49,7 +49,8 @@ def main():
         ),
     }
     limits(OUT / "ribosome.mrcs")
-    threads = peers.best_threads("aspire_transform", 64)
+    trial = datasets.save("trial.mrcs", with_noise(small[:1024], 1 / 20))
+    threads = peers.best_threads("aspire_denoise", trial, "aspire.mrcs")
     print(f"ASPIRE is fastest with OMP_NUM_THREADS={threads}")
     print("| stack | ours: s, GB, dB | ASPIRE: s, GB, dB | ratio |")
     for name, (path, clean, radius) in cases.items():
