@@ -25,6 +25,9 @@ contributions:
     - id: napari-fbspca.denoise
       title: Denoise a particle stack
       python_name: napari_fbspca.widgets.denoise:DenoiseDock
+    - id: napari-fbspca.classes
+      title: Classify particles and sort out junk
+      python_name: napari_fbspca.widgets.classes:ClassesDock
   readers:
     - command: napari-fbspca.read
       accepts_directories: true
@@ -52,7 +55,11 @@ contributions:
       display_name: Eigenimages
     - command: napari-fbspca.denoise
       display_name: Denoise
+    - command: napari-fbspca.classes
+      display_name: Classes
   menus:
+    napari/layers/classify:
+      - command: napari-fbspca.classes
     napari/layers/filter:
       - command: napari-fbspca.analyse
       - command: napari-fbspca.denoise

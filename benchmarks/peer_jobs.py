@@ -58,5 +58,18 @@ def aspire_denoise(path, output):
             file.data[start : start + 512] = sign * denoiser.denoise[start : start + 512].asnumpy()
 
 
+def aspire_classmates(path, neighbours):
+    """Each of the first particles' nearest neighbours, and the seconds that finding all took."""
+    from aspire.classification import RIRClass2D
+
+    source, started = _aspire_source(path), time.perf_counter()
+    found = RIRClass2D(source, n_nbor=neighbours + 1, seed=0).classify()[0]
+    return found[:1000, 1:].tolist(), time.perf_counter() - started
+
+
+def aspire_read(path, output):
+    np.save(output, _aspire_source(path).images[:].asnumpy())
+
+
 if __name__ == "__main__":
     print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

@@ -6,9 +6,25 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from napari_fbspca.io.opening import open_stack
     from napari_fbspca.io.stack import Stack
-    from napari_fbspca.pipeline.api import Model, fit, load_model
+    from napari_fbspca.pipeline.api import (
+        Classes,
+        Model,
+        fit,
+        load_classes,
+        load_model,
+        save_selection,
+    )
 
-__all__ = ["Model", "Stack", "fit", "load_model", "open_stack"]
+__all__ = [
+    "Classes",
+    "Model",
+    "Stack",
+    "fit",
+    "load_classes",
+    "load_model",
+    "open_stack",
+    "save_selection",
+]
 
 _HOMES = {"open_stack": "io.opening", "Stack": "io.stack"}
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from napari_fbspca import fit
+from napari_fbspca import fit, open_stack
 from tests.synthetic import save_star
 
 
@@ -82,3 +82,17 @@ def test_a_saved_model_denoises_with_the_chosen_filter(fbspca, stack_file, noisy
     assert "own radius" in fbspca(*again.split(), "--radius", 9, fails=True)
     assert "input" in fbspca(*again.split(), "--save-model", "m.npz", "--overwrite", fails=True)
     assert "two outputs" in fbspca(*again.split(), "--save-model", "third.mrcs", fails=True)
+
+
+def test_classify_writes_its_outputs_and_denoise_can_use_them(fbspca, stack_file, noisy):
+    flags = "--classes 12 --max-shift 0 --averages a.mrcs --table t.csv --select s.star --json"
+    summary = json.loads(fbspca("classify", stack_file, "-o", "c.npz", *flags.split()))
+    expected = fit(noisy).classify(noisy, classes=12, max_shift=0)
+    np.testing.assert_array_equal(mrcfile.read("a.mrcs"), expected.averages)
+    assert np.loadtxt("t.csv", delimiter=",", skiprows=1)[:, 1].tolist() == expected.labels.tolist()
+    np.testing.assert_array_equal(open_stack("s.star")[:], noisy[expected.confidence >= 0.5])
+    assert summary["classes"] == 12
+
+    fbspca("denoise", stack_file, "-o", "d.mrcs", "--method", "classes", "--model", "c.npz")
+    np.testing.assert_allclose(mrcfile.read("d.mrcs"), expected.denoise(noisy), atol=1e-4)
+    assert "do not apply" in fbspca("denoise", stack_file, "-o", "e.mrcs", "--seed", 1, fails=True)

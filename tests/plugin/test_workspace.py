@@ -13,7 +13,8 @@ from napari_fbspca.pipeline.fit import fit
 from napari_fbspca.pipeline.settings import Settings
 from napari_fbspca.plugin.layers import stack_layer
 from napari_fbspca.plugin.lazy import LazyImages
-from napari_fbspca.plugin.session import VIEWS, Result
+from napari_fbspca.plugin.result import Result
+from napari_fbspca.plugin.session import VIEWS
 from napari_fbspca.plugin.workspace import Workspace
 from napari_fbspca.plugin.writer import write
 

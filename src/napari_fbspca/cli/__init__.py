@@ -13,13 +13,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every console can show σ or Å
-    from napari_fbspca.cli import commands  # after parsing, so that --help is instant
+    from napari_fbspca.cli import commands, jobs  # after parsing, so that --help is instant
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = _show_warning
         try:
-            getattr(commands, arguments.command or "demonstrate")(arguments)
+            module = jobs if arguments.command in ("denoise", "classify") else commands
+            getattr(module, arguments.command or "demonstrate")(arguments)
         except (InputError, MemoryError) as error:
             print(f"fbspca: {explain(error)}", file=sys.stderr)
             return 1

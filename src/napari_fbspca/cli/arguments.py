@@ -17,15 +17,29 @@ def build_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command")
     _add_command(commands, "view", "open a stack in napari, with the docks")
     _add_command(commands, "info", "show what the reader sees in a file")
-    denoise = _add_command(commands, "denoise", "fit a model and write the denoised stack")
-    denoise.add_argument("-o", "--output", type=Path, required=True, help="a .mrcs or .tif file")
-    denoise.add_argument("--overwrite", action="store_true", help="replace existing outputs")
-    denoise.add_argument("--json", action="store_true", help="print the summary as JSON")
-    denoise.add_argument("--model", type=Path, help="apply this saved model instead of fitting")
+    denoise = _add_job(commands, "denoise", "write the denoised stack", "a .mrcs or .tif file")
     denoise.add_argument("--save-model", type=Path, metavar="MODEL", help="write the model (.npz)")
-    denoise.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    _add_filter_options(denoise.add_argument_group("filter"))
-    _add_fit_options(denoise.add_argument_group("fit"))
+    denoise.add_argument(
+        "--method",
+        choices=("wiener", "classes"),
+        default="wiener",
+        help="classes is sharper, but borrows from other particles (default: wiener)",
+    )
+    _add_filter_options(denoise.add_argument_group("Wiener filter"))
+    classify = _add_job(commands, "classify", "group the particles by view", "the classes (.npz)")
+    _add_class_outputs(classify.add_argument_group("further outputs"))
+    return parser
+
+
+def _add_job(commands: Any, name: str, summary: str, output: str) -> ArgumentParser:
+    parser = _add_command(commands, name, summary)
+    parser.add_argument("-o", "--output", type=Path, required=True, help=output)
+    parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    parser.add_argument("--model", type=Path, help="apply this saved model instead of fitting")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    _add_fit_options(parser.add_argument_group("fit"))
+    _add_class_options(parser.add_argument_group("classes"))
     return parser
 
 
@@ -76,6 +90,22 @@ def _add_filter_options(group: Any) -> None:
     for flag, summary in ("--include", "also use this one"), ("--exclude", "leave this one out"):
         add(flag, type=component, action="append", default=[], metavar="K,L", help=summary)
     add("--no-wiener", dest="wiener", action="store_false", help="project, without weights")
+
+
+def _add_class_options(group: Any) -> None:
+    """Each is stored under its name in `ClassSettings`, and only if it is given."""
+    add = partial(group.add_argument, default=SUPPRESS)
+    add("--classes", type=int, metavar="N", help="how many (default: the root of the count)")
+    add("--max-shift", type=float, metavar="PX", help="0 for none (default: 3%% of the box)")
+    add("--seed", type=int, help="another seed gives other classes (default: 0)")
+
+
+def _add_class_outputs(group: Any) -> None:
+    add = group.add_argument
+    add("--averages", type=Path, metavar="FILE", help="the class averages (.mrcs or .tif)")
+    add("--table", type=Path, metavar="FILE", help="each particle's class and pose (.csv)")
+    add("--select", type=Path, metavar="FILE", help="the confident ones (.star, .cs or .mrcs)")
+    add("--min-confidence", type=float, default=0.5, metavar="C", help="for that (default: 0.5)")
 
 
 def component(text: str) -> tuple[int, int]:

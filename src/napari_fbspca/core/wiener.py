@@ -74,11 +74,16 @@ class Filter:
 
     def combine(self, coordinates: Coefficients) -> Coefficients:
         """Fourier-Bessel coefficients of the clean images: no CTF, no whitening."""
-        clean = [_apply(v, block) for v, block in zip(self.vectors, coordinates, strict=True)]
-        clean[0][:, 0] += self.spectrum.denoised_mean[:, None]
-        for values, block in zip(clean, self.spectrum.blocks, strict=False):
-            values *= block.gains.astype(np.float32)[:, None, None]
-        return clean
+        scaled = self.span(coordinates)
+        scaled[0][:, 0] += self.spectrum.denoised_mean[:, None]
+        return self.undo_transfer(scaled)
+
+    def span(self, coordinates: Coefficients) -> Coefficients:
+        return [_apply(v, block) for v, block in zip(self.vectors, coordinates, strict=True)]
+
+    def undo_transfer(self, scaled: Coefficients) -> Coefficients:
+        pairs = zip(scaled, self.spectrum.blocks, strict=False)
+        return [values * block.gains.astype(np.float32)[:, None, None] for values, block in pairs]
 
 
 def _posterior_mean(weights: Array, coordinates: Array, overlaps: Array) -> Array:

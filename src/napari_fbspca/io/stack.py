@@ -111,7 +111,7 @@ class Stack:
 
     def portable(self) -> "Stack":
         """This stack, as small as it can be pickled for a worker that sees the same files."""
-        source, index = self._locate()
+        source, index = self.locate()
         used, place = np.unique(source, return_inverse=True)
         sources = [self.sources[number] for number in used.tolist()]
         if not all(source.is_shared for source in sources):
@@ -141,14 +141,14 @@ class Stack:
             raise IndexError(f"index out of range for a stack of {len(self)} images")
         return np.where(indices < 0, indices + len(self), indices)
 
-    def _locate(self) -> tuple[Array, Array]:
+    def locate(self) -> tuple[Array, Array]:
         """Each image's source, and its index there."""
         positions = np.asarray(self.positions, np.intp)
         source = np.searchsorted(self.starts, positions, side="right") - 1
         return source, positions - self.starts[source]
 
     def _read(self) -> Array:
-        source, index = self._locate()
+        source, index = self.locate()
         used = np.unique(source)
         if len(used) == 1:
             return self.sources[int(used[0])].read(index)

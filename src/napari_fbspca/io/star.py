@@ -1,7 +1,7 @@
 """RELION's particle STAR files, 3.0 to 5."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import numpy as np
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.metadata import ParticleList, common_pixel_size, ctf_metadata
+from napari_fbspca.io.stack import Stack
 from napari_fbspca.io.star_tables import Table, read_tables
 
 _CTF_LABELS = {
@@ -24,6 +25,7 @@ _CTF_LABELS = {
     "scale": "rlnCtfScalefactor",
     "pixel_size_angstrom": "rlnImagePixelSize",
 }
+_OPTICS_LABELS = "rlnImagePixelSize", "rlnVoltage", "rlnSphericalAberration", "rlnAmplitudeContrast"
 _GROUP, _PREMULTIPLIED = "rlnOpticsGroup", "rlnCtfDataAreCtfPremultiplied"
 _NUMERIC = [
     *_CTF_LABELS.values(), _GROUP, _PREMULTIPLIED, "rlnDetectorPixelSize", "rlnMagnification",
@@ -134,3 +136,40 @@ def _origins(columns: dict[str, Array], pixel_size: float | None) -> Array | Non
         origins = np.column_stack([columns[label] for label in labels])
         return origins / columns["rlnImagePixelSize"][:, None] if unit else origins
     return None
+
+
+def new_tables(stack: Stack, image_names: list[str]) -> list[Table]:
+    """A RELION 3.1 file for a stack that did not come from one, with what is known of it."""
+    metadata, size = stack.metadata, stack.pixel_size or 1.0
+    columns: dict[str, Array] = {_CTF_LABELS["pixel_size_angstrom"]: np.full(len(stack), size)}
+    if metadata.ctf is not None:
+        columns |= {label: metadata.ctf[name] for name, label in _CTF_LABELS.items()}
+    if metadata.origins is not None:
+        x, y = size * metadata.origins.T
+        columns |= {"rlnOriginXAngst": x, "rlnOriginYAngst": y}
+    shared = {label: columns.pop(label) for label in _OPTICS_LABELS if label in columns}
+    groups, group_of = np.unique(np.column_stack([*shared.values()]), axis=0, return_inverse=True)
+
+    def text(values: Iterable[float]) -> str:
+        return " ".join(f"{value:.7g}" for value in values)
+
+    optics = [
+        f"{n} optics{n} {stack.shape[2]} 2 {text(row)}" for n, row in enumerate(groups, start=1)
+    ]
+    rows = zip(image_names, group_of.ravel() + 1, *columns.values(), strict=True)
+    optics_labels = [
+        _GROUP,
+        "rlnOpticsGroupName",
+        "rlnImageSize",
+        "rlnImageDimensionality",
+        *shared,
+    ]
+    return [
+        Table("optics", optics_labels, optics, is_loop=True),
+        Table(
+            "particles",
+            [IMAGE_NAME, _GROUP, *columns],
+            [f"{name} {text(rest)}" for name, *rest in rows],
+            is_loop=True,
+        ),
+    ]

@@ -22,9 +22,7 @@ def check_geometry(fitted: Fitted, stack: Stack) -> None:
         )
 
 
-def check_saved_model(fitted: Fitted, stack: Stack) -> list[str]:
-    """Refuse a stack that the model would get wrong; remark on one that it may."""
-    check_geometry(fitted, stack)
+def check_ctf(fitted: Fitted, stack: Stack) -> None:
     plan, metadata = fitted.preparation, stack.metadata
     if plan.ctf != "off" and metadata.ctf is None:
         raise InputError(
@@ -34,6 +32,13 @@ def check_saved_model(fitted: Fitted, stack: Stack) -> list[str]:
     follows_flag = fitted.settings.ctf == "auto" and plan.ctf != "off"
     if follows_flag and metadata.premultiplied != (plan.ctf == "premultiplied"):
         raise InputError(f"{stack.name}: it or the model is premultiplied, but not both. {_REMEDY}")
+
+
+def check_saved_model(fitted: Fitted, stack: Stack) -> list[str]:
+    """Refuse a stack that the model would get wrong; remark on one that it may."""
+    check_geometry(fitted, stack)
+    check_ctf(fitted, stack)
+    plan, metadata = fitted.preparation, stack.metadata
     remarks = []
     if plan.ctf == "off" and metadata.ctf is not None:
         remarks.append("This stack has a CTF, which the model does not correct.")

@@ -8,6 +8,9 @@ from typing import Self
 import numpy as np
 
 from napari_fbspca.core.choice import Choice
+from napari_fbspca.core.classes.mixture import Mixture
+from napari_fbspca.core.classes.space import Space
+from napari_fbspca.core.moments import Observed
 from napari_fbspca.core.types import Array, Coefficients
 from napari_fbspca.core.wiener import Filter, Projection
 from napari_fbspca.io.stack import Stack
@@ -49,6 +52,9 @@ class Denoiser:
         return Estimate(batch, self.filter.combine(self.filter.shrink(self.project(batch))))
 
     def project(self, batch: Batch) -> Projection:
+        return self.filter.project(self.observe(batch))
+
+    def observe(self, batch: Batch) -> Observed:
         transform = transform_for(self.preparation.binned_radius)
         observed = self.preparation.expand(batch, transform, len(self.filter.vectors))
         if observed.power is None and self.preparation.corrects_amplitudes:
@@ -57,7 +63,7 @@ class Denoiser:
                 observed.coefficients, self.filter.spectrum.blocks, strict=False
             ):
                 values *= block.transfer[:, None, None]
-        return self.filter.project(observed)
+        return observed
 
     def draw(self, coefficients: Coefficients) -> Array:
         """Prepared images, which `Preparation.restore` takes further."""
@@ -84,3 +90,23 @@ class Denoiser:
 
     def _put(self, draft: Draft, stack: Stack, start: int) -> Statistics:
         return draft.put(start, self(stack, binned=True))
+
+
+@dataclass(frozen=True, eq=False)
+class ClassDenoiser(Denoiser):
+    """The Wiener estimate, corrected by what the particle's classmates show."""
+
+    space: Space
+    mixture: Mixture
+
+    def estimate(self, stack: Stack) -> Estimate:
+        batch = self.preparation.prepare(stack)
+        observed = self.observe(batch)
+        found = self.mixture.explain(self.space.points(observed), self.space)
+        wiener = self.filter.combine(self.filter.shrink(self.filter.project(observed)))
+        clean = [block * (1 - found.empty).astype(np.float32) for block in wiener]
+        for block, correction in zip(
+            clean, self.space.coefficients(found.correction), strict=False
+        ):
+            block += correction
+        return Estimate(batch, clean)

@@ -5,6 +5,7 @@ import shlex
 import subprocess
 
 from napari_fbspca.core.choice import Choice
+from napari_fbspca.pipeline.classification import ClassSettings
 from napari_fbspca.pipeline.settings import Settings
 from napari_fbspca.plugin.session import Session
 
@@ -19,7 +20,11 @@ def command_for(session: Session, scheduler: str) -> str:
             f"{session.fitted.preparation.radius:g}",
             *_fit(session.fitted.settings),
         ]
-    words += _filter(session.choice) + ["--scheduler", scheduler] * bool(scheduler)
+    if session.sorting and session.by_classes:
+        words += ["--method", "classes", *_classes(session)]
+    else:
+        words += _filter(session.choice)
+    words += ["--scheduler", scheduler] * bool(scheduler)
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
@@ -56,6 +61,17 @@ def _filter(choice: Choice) -> list[str]:
         "wiener": ["--no-wiener"],
     }
     return _changed(flags, choice, Choice())
+
+
+def _classes(session: Session) -> list[str]:
+    if session.sorting is None or session.sorting is session.result.sorting:
+        return []  # they come with the model
+    settings = session.sorting.classes.settings
+    flags = {
+        "classes": ["--classes", str(settings.classes)],
+        "max_shift": ["--max-shift", str(settings.max_shift)],
+    }
+    return _changed(flags, settings, ClassSettings()) or ["--seed", str(settings.seed)]
 
 
 def _changed(flags: dict[str, list[str]], chosen: object, default: object) -> list[str]:

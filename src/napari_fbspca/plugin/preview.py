@@ -66,15 +66,17 @@ class Preview:
 
 
 def page_of(denoiser: Denoiser, stack: Stack, page: int, runner: Runner) -> Array:
-    """A mosaic of pairs, raw beside denoised, each kind stretched to 0 to 1."""
     part = stack.select(slice(page * PAGE_SIZE, (page + 1) * PAGE_SIZE))
-    height, width = stack.shape[1:]
+    return mosaic(part[:], denoiser.to_array(part, runner))
+
+
+def mosaic(raw: Array, denoised: Array) -> Array:
+    """Up to a page of pairs, raw beside denoised, each kind stretched to 0 to 1."""
+    count, height, width = raw.shape
     gap = max(1, width // 12)
     pairs = np.zeros((PAGE_SIZE, height + gap, 2 * width + gap), np.float32)
-    for side, images in enumerate([part[:], denoiser.to_array(part, runner)]):
+    for left, images in (0, raw), (width, denoised):
         low, high = np.percentile(images[:, ::2, ::2], [0.1, 99.9])
-        pairs[: len(part), :height, side * width : (side + 1) * width] = (images - low) / (
-            high - low or 1
-        )
+        pairs[:count, :height, left : left + width] = (images - low) / (high - low or 1)
     rows = pairs.reshape(PAGE_ROWS, PAGE_PAIRS, *pairs.shape[1:]).swapaxes(1, 2)
     return rows.reshape(PAGE_ROWS * (height + gap), -1)[:-gap, :-gap]

@@ -1,10 +1,7 @@
 """One analysed stack in the viewer, and what the user is looking at in it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from typing import Self
 
 import numpy as np
 
@@ -12,59 +9,23 @@ from napari_fbspca.core import steering
 from napari_fbspca.core.choice import Choice
 from napari_fbspca.core.spectrum import Component
 from napari_fbspca.core.types import Array
-from napari_fbspca.io.sheets import thumbnail
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.denoise import Denoiser
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.fitted import Fitted
 from napari_fbspca.plugin.layers import Layer, contrast_limits, pixels_of, placement
 from napari_fbspca.plugin.lazy import LazyImages
 from napari_fbspca.plugin.preview import Preview
+from napari_fbspca.plugin.result import Result, Snapshot
+from napari_fbspca.plugin.sorting import Sorting
 from napari_fbspca.plugin.stage import Stage
 
 PARTS = "real part", "imaginary part", "magnitude", "mean image"
-VIEWS = "raw and denoised", "raw, denoised and residual", "a page of particles"
-_IN_GALLERY = 60
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """All that a worker prepares, so that showing it takes the GUI thread no time."""
-
-    stack: Stack
-    fitted: Fitted
-    limits: dict[str, tuple[float, float]]  # by role
-    thumbnails: dict[Component, Array]
-    model_path: Path | None  # if the model was loaded
-    provisional: bool = False  # from a subset, while the whole stack is still being analysed
-
-    def refined_by(self, other: "Result") -> bool:
-        return self.provisional and self.fitted.preparation is other.fitted.preparation
-
-    @classmethod
-    def of(
-        cls, stack: Stack, fitted: Fitted, runner: Runner, model_path: Path | None = None
-    ) -> Self:
-        preview, few = Preview(Denoiser.of(fitted)), stack.spread(8)
-        roles = {"denoised": preview.denoised, "residual": preview.residual}
-        limits = {role: contrast_limits(render(few)) for role, render in roles.items()}
-        shown = fitted.spectrum.ranking[: int(np.clip(len(fitted.spectrum.kept), 12, _IN_GALLERY))]
-
-        def draw(component: Component) -> Array:
-            image = fitted.eigenimage(*component).real
-            return thumbnail(image, fitted.preparation.binned_radius, signed=True)
-
-        thumbnails = dict(zip(shown, list(runner.map("Drawing", draw, shown)), strict=True))
-        return cls(stack, fitted, limits, thumbnails, model_path)
-
-
-@dataclass(frozen=True, eq=False)
-class Snapshot:
-    """A session as it stood, for a worker to save while the user goes on."""
-
-    stack: Stack
-    fitted: Fitted
-    denoiser: Denoiser
+VIEWS = (
+    "raw and denoised",
+    "raw, denoised and residual",
+    "a page of particles",
+    "the members of a class",
+)
+_MOSAICS = {VIEWS[2]: "page", VIEWS[3]: "members"}
 
 
 class Session:
@@ -77,7 +38,7 @@ class Session:
         self.fitted = result.fitted
         self.component: Component = self.fitted.spectrum.ranking[0]
         self.angle, self.part, self.view = 0.0, PARTS[0], VIEWS[0]
-        self.choice = Choice()
+        self.choice, self.by_classes, self.sorting = Choice(), False, result.sorting
         self._preview = Preview(Denoiser.of(self.fitted))
         self._load_eigenimage()
         self._has_turned = False
@@ -96,7 +57,9 @@ class Session:
         self._load_eigenimage()
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(self.result.stack, self.fitted, self.denoiser)
+        classes = self.sorting.classes if self.sorting else None
+        selection = self.sorting.selection if self.sorting else np.empty(0, bool)
+        return Snapshot(self.result.stack, self.fitted, self.denoiser, classes, selection)
 
     def show(self) -> None:
         self._draw_stacks()
@@ -110,7 +73,7 @@ class Session:
 
     def show_part(self, part: str) -> None:
         self.part = part
-        self._leave_page()
+        self._leave_mosaic()
         self._draw_eigenimage()
         self._settle()
 
@@ -119,9 +82,19 @@ class Session:
         self._draw_turned()
         self.show_part(self.part)
 
-    def choose(self, choice: Choice) -> None:
-        self.choice, self._preview = choice, Preview(Denoiser.of(self.fitted, choice))
+    def choose(self, choice: Choice, *, by_classes: bool = False) -> None:
+        """Set the filter. The classes know no choice of components."""
+        self.choice, self.by_classes = choice, by_classes and self.sorting is not None
+        if self.sorting and by_classes:
+            self._preview = Preview(self.sorting.classes.denoiser())
+        else:
+            self._preview = Preview(Denoiser.of(self.fitted, choice))
         self.show_view(self.view)
+
+    def adopt(self, sorting: Sorting) -> None:
+        self.sorting = sorting
+        self._leave_mosaic()
+        self.choose(self.choice, by_classes=self.by_classes)
 
     def show_view(self, view: str) -> None:
         self._has_turned &= view == self.view  # another view starts uncluttered
@@ -129,19 +102,26 @@ class Session:
         self._draw_stacks()
         self._settle()
 
-    def show_page(self, mosaic: Array) -> None:
+    def show_members(self, mosaic: Array) -> None:
+        self.view = VIEWS[3]
+        self.show_mosaic(mosaic)
+        self._changed()
+
+    def show_mosaic(self, mosaic: Array) -> None:
         # As high as one particle, so that the camera suits both views.
         factor = pixels_of(self.source).shape[-2] / len(mosaic)
         scale = tuple(factor * step for step in placement(self.source, 2)["scale"])
-        self._stage.put(self.source, "page", mosaic, contrast_limits=(0, 1), scale=scale)
+        self._stage.put(
+            self.source, _MOSAICS[self.view], mosaic, contrast_limits=(0, 1), scale=scale
+        )
         self._arrange()
 
     def _load_eigenimage(self) -> None:
         self._unturned = self.fitted.eigenimage(*self.component).astype(np.complex64)
         self._peak = float(np.abs(self._unturned).max())
 
-    def _leave_page(self) -> None:
-        if self.view == VIEWS[2]:
+    def _leave_mosaic(self) -> None:
+        if self.view in _MOSAICS:
             self.view = VIEWS[0]
 
     def _settle(self) -> None:
@@ -149,9 +129,9 @@ class Session:
         self._changed()
 
     def _arrange(self) -> None:
-        if self.view == VIEWS[2]:
-            if self._stage.get(self.source, "page") is not None:
-                self._stage.arrange(self.source, ["page"], with_source=False)
+        if role := _MOSAICS.get(self.view):
+            if self._stage.get(self.source, role) is not None:
+                self._stage.arrange(self.source, [role], with_source=False)
             return
         roles = ["denoised", "eigenimage"] + ["residual"] * (self.view == VIEWS[1])
         self._stage.arrange(self.source, roles + ["turned"] * self._has_turned)

@@ -4,18 +4,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
-from napari_fbspca.errors import about
+import numpy as np
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.class_file import load_saved
+from napari_fbspca.pipeline.classification import Classification, ClassSettings
+from napari_fbspca.pipeline.classify import classify
 from napari_fbspca.pipeline.cluster import runner_at
 from napari_fbspca.pipeline.compatibility import check_saved_model
 from napari_fbspca.pipeline.execution import Progress, Runner
 from napari_fbspca.pipeline.fit import fit_surveyed, preview_subset
-from napari_fbspca.pipeline.model_file import load_model
 from napari_fbspca.pipeline.settings import Settings
 from napari_fbspca.pipeline.survey import Survey, survey
 from napari_fbspca.pipeline.transforms import transform_for
 from napari_fbspca.plugin.layers import Layer, stack_of
-from napari_fbspca.plugin.session import Result
+from napari_fbspca.plugin.preview import PAGE_SIZE, mosaic
+from napari_fbspca.plugin.result import Result
+from napari_fbspca.plugin.sorting import Sorting, class_tiles
 
 _SMALL_RADIUS = 80  # its tables take some 30 MB, which may be spent on a guess
 
@@ -48,6 +55,27 @@ def analyse(plan: Settings | Survey, scheduler: str, stack: Stack, progress: Rep
 
 def apply_model(path: Path, stack: Stack, progress: Progress) -> Result:
     runner = Runner(progress)
-    fitted = load_model(path, runner)
-    notes = f"Model: {path.name}.", *check_saved_model(fitted, stack), *fitted.notes
-    return Result.of(stack, replace(fitted, notes=notes), runner, path)
+    fitted, saved = load_saved(path, runner)
+    notes, sorting = [f"Model: {path.name}.", *check_saved_model(fitted, stack)], None
+    if saved is not None and saved[0].belongs_to(stack):
+        sorting = Sorting(saved[0], region=saved[1])
+    elif saved is not None:
+        notes.append("Its classes belong to another stack, and are left out.")
+    result = Result.of(stack, replace(fitted, notes=(*notes, *fitted.notes)), runner, path)
+    return replace(result, sorting=sorting)
+
+
+def sort(result: Result, settings: ClassSettings, scheduler: str, progress: Reporter) -> Sorting:
+    def show(averages: Array, counts: Array) -> None:
+        progress.publish(class_tiles(averages, counts, result.fitted.preparation.binned_radius))
+
+    with runner_at(scheduler, progress) as runner:
+        return Sorting(classify(result.stack, result.fitted, settings, runner, show))
+
+
+def members(classes: Classification, stack: Stack, label: int, progress: Progress) -> Array:
+    """A page of a class's members, in register. They are filtered alone, borrowing nothing."""
+    rows = np.flatnonzero(classes.assignments.labels == label)
+    if not rows.size:
+        raise InputError("No particle is in this class.")
+    return mosaic(*classes.in_register(stack, rows[:: max(1, len(rows) // PAGE_SIZE)][:PAGE_SIZE]))

@@ -10,7 +10,8 @@ from psygnal import Signal
 from napari_fbspca.plugin import guard
 from napari_fbspca.plugin.dragging import drag_to_steer
 from napari_fbspca.plugin.layers import MODEL_FILE, Layer, Viewer, files_of, is_input
-from napari_fbspca.plugin.session import Result, Session
+from napari_fbspca.plugin.result import Result
+from napari_fbspca.plugin.session import Session
 from napari_fbspca.plugin.stage import Stage
 
 

@@ -5,10 +5,9 @@ from collections.abc import Callable
 from functools import partial
 
 from magicgui.widgets import ComboBox
-from qtpy.QtCore import QEvent, QObject, Qt, QTimer
-from qtpy.QtWidgets import QDockWidget, QFormLayout, QMainWindow, QSizePolicy, QSpinBox
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QFormLayout, QSizePolicy
 
-from napari_fbspca.core.extent import SMALLEST_RADIUS
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.limits import suggested_binning
@@ -16,32 +15,28 @@ from napari_fbspca.pipeline.report import headline
 from napari_fbspca.pipeline.settings import Settings
 from napari_fbspca.pipeline.survey import Survey
 from napari_fbspca.plugin import work
-from napari_fbspca.plugin.layers import Layer, Viewer, pixel_size_of, pixels_of, stack_of
-from napari_fbspca.plugin.session import Result
-from napari_fbspca.widgets.controls import button, folded, quietly, row, text_label
-from napari_fbspca.widgets.dock import Dock, open_docks
+from napari_fbspca.plugin.layers import Layer, Viewer, pixels_of, stack_of
+from napari_fbspca.plugin.result import Result
+from napari_fbspca.widgets.controls import button, folded, row, text_label
+from napari_fbspca.widgets.dock import SnugDock, open_docks
 from napari_fbspca.widgets.jobs import JobBar
 from napari_fbspca.widgets.opener import Opener
 from napari_fbspca.widgets.options import Options
+from napari_fbspca.widgets.radius import RadiusBox
 
-_TALLEST = 400
 
-
-class AnalyseDock(Dock):
+class AnalyseDock(SnugDock):
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self._layer = ComboBox(choices=self._choices, tooltip="The particles to analyse.")
         self._layer.native.setObjectName("layer")
         self._layer.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         self._layer.native.setMinimumWidth(80)
-        self._radius = QSpinBox()
-        self._radius.setObjectName("radius")
-        self._radius.setToolTip("The orange circle should just hold the whole particle.")
-        self._radius.setKeyboardTracking(False)
+        self._radius = RadiusBox()
         self._radius_is_set = False
         self._options = Options()
         self._run = button("Run", "run", "Find the eigenimages and denoise.", self._on_run)
-        self._jobs, self._estimate = JobBar("cancel"), JobBar("cancel_estimate")
+        self._jobs, self._estimate = JobBar("cancel"), JobBar("cancel_estimate", quiet=True)
         self._opener = Opener(self.workspace.viewer, self._jobs, self._options)
         self._bin = button("", "bin", "Only the finest detail is lost.", self._on_bin)
         self._notes = text_label()
@@ -73,23 +68,6 @@ class AnalyseDock(Dock):
         self.workspace.model_dropped.connect(self._settle_soon)
         self._running_on: Layer | None = None
         self._on_source_changed()
-
-    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
-        # Grow with the content, up to a point, so that no message hides behind a scroll bar.
-        if event is not None and event.type() == QEvent.Type.LayoutRequest:
-            wanted = max(
-                self.column.heightForWidth(self.width()), self.column.minimumSize().height()
-            )
-            height, window = min(wanted + 4, _TALLEST), self.window()
-            shrinks = height < self.minimumHeight()
-            self.setMinimumHeight(height)
-            if (
-                shrinks
-                and isinstance(window, QMainWindow)
-                and isinstance(frame := self.parent(), QDockWidget)
-            ):
-                window.resizeDocks([frame], [height], Qt.Orientation.Vertical)
-        return super().eventFilter(watched, event)
 
     def on_closed(self) -> None:
         super().on_closed()
@@ -124,10 +102,10 @@ class AnalyseDock(Dock):
                 "" if source else "Drop a stack on the viewer, or try File > Open Sample."
             )
         if session is not None:
-            self._display_radius(session.fitted.preparation.radius)
+            self._radius.display(source, session.fitted.preparation.radius)
             self._jobs.say(headline(session.fitted))
         elif source is not None and not source.rgb:
-            self._display_radius(min(pixels_of(source).shape[-2:]) // 2)
+            self._radius.display(source)
         self._show_notes()
         self._suggest_binning()
         self._settle.start()
@@ -172,21 +150,13 @@ class AnalyseDock(Dock):
     def _on_estimate(self, data: object, surveyed: Survey) -> None:
         self._head_start = data, surveyed
         if not self._radius_is_set and self.workspace.session is None:
-            self._display_radius(surveyed.preparation.radius)
+            self._radius.display(self.workspace.source, surveyed.preparation.radius)
             self.workspace.stage.show_circle(self.workspace.source, surveyed.preparation.radius)
-
-    def _display_radius(self, radius: float) -> None:
-        source: Layer = self.workspace.source
-        with quietly(self._radius):
-            self._radius.setRange(SMALLEST_RADIUS, min(pixels_of(source).shape[-2:]) // 2)
-            self._radius.setValue(int(radius))
-        size = pixel_size_of(source)
-        self._radius.setSuffix(f" px = {self._radius.value() * size:.0f} Å" if size else " px")
 
     def _on_radius_changed(self, radius: int) -> None:
         if (source := self.workspace.source) is not None and not source.rgb:
             self._radius_is_set = True
-            self._display_radius(radius)
+            self._radius.display(source, radius)
             self.workspace.stage.show_circle(source, radius)
 
     def _on_run(self) -> None:
@@ -209,7 +179,6 @@ class AnalyseDock(Dock):
             self._jobs.fail(error)
             return
         self._estimate.cancel()
-        self._estimate.cancel()
         on_done = partial(self._on_fitted, source, time.perf_counter())
         self._jobs.start(partial(job, stack), on_done, partial(self._present, source))
         self._running_on = source
@@ -222,7 +191,7 @@ class AnalyseDock(Dock):
 
     def _present(self, source: Layer, result: Result) -> None:
         self.workspace.present(source, result)
-        self._display_radius(result.fitted.preparation.radius)
+        self._radius.display(source, result.fitted.preparation.radius)
         self._jobs.say(f"Provisional: {headline(result.fitted)}" if result.provisional else "")
         self._show_notes()
         if self.parent() is not None:

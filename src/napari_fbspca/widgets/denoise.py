@@ -18,6 +18,11 @@ from napari_fbspca.widgets.dock import ResultDock
 from napari_fbspca.widgets.export import MODEL_EXPORTS, CommandLine, ExportPanel
 from napari_fbspca.widgets.jobs import JobBar
 
+_BORROWS = (
+    "This estimate borrows from other particles. A detail in it may come from the class, "
+    "and not from this particle."
+)
+
 
 class DenoiseDock(ResultDock):
     def __init__(self, napari_viewer: Viewer) -> None:
@@ -35,6 +40,11 @@ class DenoiseDock(ResultDock):
         self.refresh()
 
     def _add_filter(self) -> None:
+        tooltip = "Classes give a sharper estimate, but one that borrows from other particles."
+        self._method = named(QComboBox(), "method", tooltip)
+        self._method.addItems(["each particle alone", "with its class"])
+        self._method.currentIndexChanged.connect(self._on_method)
+        self._form.addRow("Denoise", self._method)
         self._count = NumberRow("", "components", "Fewer is smoother; more keeps detail and noise.")
         self._count.slider.valueChanged.connect(lambda count: self._change(components=count))
         self._max_k = NumberRow("", "max_k", "Leave out patterns that repeat more often per turn.")
@@ -62,7 +72,7 @@ class DenoiseDock(ResultDock):
         self._page = named(QSpinBox(), "page", f"Each page has {PAGE_SIZE} particles.")
         self._page.setKeyboardTracking(False)
         self._page.valueChanged.connect(self._draw_page)
-        self._page_job = JobBar("cancel_page")
+        self._page_job = JobBar("cancel_page", quiet=True)
         self._form.addRow("Show", row(self._view, self._page))
         self._form.addRow(self._page_job)
 
@@ -75,12 +85,17 @@ class DenoiseDock(ResultDock):
         count = kept if choice.components is None else choice.components
         self._count.display(count, 0, min(len(spectrum.ranking), max(3 * kept, 100)))
         self._max_k.display(highest if choice.max_k is None else choice.max_k, 0, highest)
-        with quietly(self._weights, self._view, self._page):
+        with quietly(self._method, self._weights, self._view, self._page):
+            self._method.setCurrentIndex(int(session.by_classes))
             self._weights.setCurrentIndex(0 if choice.wiener else 1)
             self._view.setCurrentText(session.view)
             self._page.setRange(1, -(-len(session.result.stack) // PAGE_SIZE))
-        self._automatic.setEnabled(choice != Choice())
-        self._about.setText(describe_choice(session.denoiser.filter))
+        self._automatic.setEnabled(choice != Choice() or session.by_classes)
+        for control in self._count, self._max_k, self._weights:
+            control.setDisabled(session.by_classes)
+        self._about.setText(
+            _BORROWS if session.by_classes else describe_choice(session.denoiser.filter)
+        )
         self._command.display(command_for(session, self.workspace.scheduler))
         self._page.setVisible(session.view == VIEWS[2])
         self._draw_page()
@@ -90,6 +105,11 @@ class DenoiseDock(ResultDock):
         self._page.hide()
         self._page_job.reset()
 
+    def _on_method(self, index: int) -> None:
+        self.session.choose(self.session.choice, by_classes=index == 1)
+        if index == 1 and not self.session.by_classes:
+            self._about.setText("There are no classes yet. Press Classify in the Classes dock.")
+
     def _change(self, **changes: Any) -> None:
         self.session.choose(replace(self.session.choice, **changes))
 
@@ -98,4 +118,4 @@ class DenoiseDock(ResultDock):
         self._page_job.reset()
         if session.view == VIEWS[2]:
             draw = partial(page_of, session.denoiser, session.result.stack, self._page.value() - 1)
-            self._page_job.start(lambda progress: draw(Runner(progress)), session.show_page)
+            self._page_job.start(lambda progress: draw(Runner(progress)), session.show_mosaic)

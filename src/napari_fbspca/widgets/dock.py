@@ -1,7 +1,7 @@
 """What all docks have in common."""
 
-from qtpy.QtCore import QEvent, QSize, Qt
-from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtCore import QEvent, QObject, QSize, Qt
+from qtpy.QtWidgets import QDockWidget, QFrame, QMainWindow, QScrollArea, QVBoxLayout, QWidget
 
 from napari_fbspca.plugin.layers import Viewer
 from napari_fbspca.plugin.session import Session
@@ -11,7 +11,8 @@ from napari_fbspca.widgets.jobs import JobBar
 
 PLUGIN = "napari-fbspca"
 _PROVISIONAL = "Provisional: from a part of the stack."
-RESULT_DOCKS = "Eigenimages", "Denoise"
+RESULT_DOCKS = "Eigenimages", "Denoise", "Classes"
+_TALLEST = 400
 
 
 class Dock(QScrollArea):
@@ -42,6 +43,23 @@ class Dock(QScrollArea):
     def on_closed(self) -> None:
         for bar in self.findChildren(JobBar):
             bar.cancel()
+
+
+class SnugDock(Dock):
+    """As high as its content, up to a point, so that no message hides behind a scroll bar."""
+
+    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
+        if event is not None and event.type() == QEvent.Type.LayoutRequest:
+            self._fit_height()
+        return super().eventFilter(watched, event)
+
+    def _fit_height(self) -> None:
+        wanted = max(self.column.heightForWidth(self.width()), self.column.minimumSize().height())
+        height, window, frame = min(wanted + 4, _TALLEST), self.window(), self.parent()
+        shrinks = height < self.minimumHeight()
+        self.setMinimumHeight(height)
+        if shrinks and isinstance(window, QMainWindow) and isinstance(frame, QDockWidget):
+            window.resizeDocks([frame], [height], Qt.Orientation.Vertical)
 
 
 class ResultDock(Dock):

@@ -16,11 +16,12 @@ from qtpy.QtWidgets import (
 
 from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.writing import STACK_SUFFIXES
-from napari_fbspca.pipeline import exports
+from napari_fbspca.pipeline import class_exports, exports
+from napari_fbspca.pipeline.class_file import save_classes
 from napari_fbspca.pipeline.cluster import runner_at
 from napari_fbspca.pipeline.execution import Progress, Runner
 from napari_fbspca.pipeline.model_file import save_model
-from napari_fbspca.plugin.session import Snapshot
+from napari_fbspca.plugin.result import Snapshot
 from napari_fbspca.plugin.workspace import Workspace
 from napari_fbspca.widgets.controls import button, named, row
 from napari_fbspca.widgets.jobs import JobBar
@@ -49,6 +50,23 @@ MODEL_EXPORTS = [
            lambda path, s, runner: exports.export_eigenvalues(path, s.fitted)),
     Export("Coefficients as a table", "coefficients", (".csv",),
            lambda path, s, runner: exports.export_coefficients(path, s.denoiser, s.stack, runner)),
+]  # fmt: skip
+
+
+def _save_selection(path: Path, snapshot: Snapshot, runner: Runner) -> None:
+    class_exports.export_selection(path, snapshot.stack.select(snapshot.selection), runner)
+
+
+CLASS_EXPORTS = [
+    Export("Selection for RELION", "selected", (".star",), _save_selection),
+    Export("Selection for cryoSPARC", "selected", (".cs",), _save_selection),
+    Export("Selection as a stack", "selected", STACK_SUFFIXES, _save_selection),
+    Export("Class averages", "averages", STACK_SUFFIXES,
+           lambda path, s, runner: class_exports.export_averages(path, s.classes)),
+    Export("Classes as a table", "classes", (".csv",),
+           lambda path, s, runner: class_exports.export_assignments(path, s.classes)),
+    Export("Classes, to come back to", "classes", (".npz",),
+           lambda path, s, runner: save_classes(path, s.classes, s.selection)),
 ]  # fmt: skip
 
 
@@ -88,11 +106,8 @@ class ExportPanel(QWidget):
             return
         # The dialog has asked about replacing the name as typed, but not one with a suffix added.
         as_typed = name.lower().endswith(kind.suffixes)
-        path, inputs = (
-            Path(name if as_typed else name + kind.suffixes[0]),
-            self._workspace.input_files,
-        )
-        scheduler = self._workspace.scheduler
+        path = Path(name if as_typed else name + kind.suffixes[0])
+        inputs, scheduler = self._workspace.input_files, self._workspace.scheduler
 
         def write(progress: Progress) -> None:
             check_target(path, overwrite=as_typed, inputs=inputs)

@@ -62,8 +62,10 @@ class JobBar(QWidget):
     busy_changed = Signal(bool)
     failed = Signal(object)
 
-    def __init__(self, cancel_name: str) -> None:
+    def __init__(self, cancel_name: str, *, quiet: bool = False) -> None:
+        """A quiet bar is for jobs too short to watch: it shows only their errors."""
         super().__init__()
+        self._quiet = quiet
         self._job: _Job | None = None
         self._bar = QProgressBar()
         self._cancel = button("Cancel", cancel_name, "Stop. Nothing is lost.", self.cancel)
@@ -119,7 +121,7 @@ class JobBar(QWidget):
 
     def _set_job(self, job: _Job | None) -> None:
         self._job = job
-        self._running.setVisible(self.busy)
+        self._running.setVisible(self.busy and not self._quiet)
         self._cancel.setEnabled(self.busy)
         if self.busy:
             self._timer.start()

@@ -17,8 +17,8 @@ _LOWEST = 0.05  # of the noise variance: few images leave eigenvalues of zero
 
 
 class Plot(pg.PlotWidget):  # type: ignore[misc]
-    def __init__(self, name: str, tooltip: str, bottom: str, left: str) -> None:
-        super().__init__(background=None, enableMenu=False)
+    def __init__(self, name: str, tooltip: str, bottom: str, left: str, **options: Any) -> None:
+        super().__init__(background=None, enableMenu=False, **options)
         self.setObjectName(name)
         self.setToolTip(tooltip)
         self.setMinimumHeight(130)

@@ -1,0 +1,164 @@
+"""The commands that compute something and write it to files."""
+
+import json
+import time
+import warnings
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from napari_fbspca.cli.progress import ProgressBar
+from napari_fbspca.core.choice import Choice
+from napari_fbspca.errors import InputError, InputWarning, about
+from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.opening import has_suffix, open_stack
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.io.writing import check_stack_name
+from napari_fbspca.pipeline import class_exports
+from napari_fbspca.pipeline.class_file import load_saved, save_classes
+from napari_fbspca.pipeline.classification import Classification, ClassSettings
+from napari_fbspca.pipeline.classify import classify as find_classes
+from napari_fbspca.pipeline.cluster import runner_at
+from napari_fbspca.pipeline.compatibility import check_saved_model
+from napari_fbspca.pipeline.denoise import Denoiser
+from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.pipeline.fit import fit
+from napari_fbspca.pipeline.fitted import Fitted
+from napari_fbspca.pipeline.model_file import save_model
+from napari_fbspca.pipeline.report import headline
+from napari_fbspca.pipeline.settings import Settings
+
+
+def denoise(arguments: Namespace) -> None:
+    started, stack = time.perf_counter(), open_input(arguments)
+    check_stack_name(arguments.output)
+    _check_outputs(arguments, stack, arguments.output, arguments.save_model)
+    choice, by_classes = _choice(arguments), arguments.method == "classes"
+    with ProgressBar() as progress, runner_at(arguments.scheduler, progress) as runner:
+        fitted, classes = _model(arguments, stack, runner)
+        if arguments.save_model:
+            save_model(arguments.save_model, fitted)
+        with about(stack.name):
+            denoiser, remarks = Denoiser.of(fitted, choice), []
+        if by_classes:
+            if classes is None or _given(arguments, ClassSettings):
+                classes = _classify(arguments, stack, fitted, runner)
+            denoiser, remarks = classes.denoiser(), [classes.summary]
+        denoiser.to_file(stack, arguments.output, runner)
+    _report(arguments, started, stack, fitted, remarks)
+
+
+def classify(arguments: Namespace) -> None:
+    started, stack = time.perf_counter(), open_input(arguments)
+    if not has_suffix(arguments.output, (".npz",)):
+        raise InputError(
+            f"{arguments.output}: end this name in .npz. For averages, use --averages."
+        )
+    if arguments.averages:
+        check_stack_name(arguments.averages)
+    if arguments.select:
+        class_exports.check_selection_name(arguments.select)
+    _check_outputs(
+        arguments, stack, arguments.output, arguments.averages, arguments.table, arguments.select
+    )
+    with ProgressBar() as progress, runner_at(arguments.scheduler, progress) as runner:
+        fitted = _model(arguments, stack, runner)[0]
+        classes = _classify(arguments, stack, fitted, runner)
+        selection = classes.assignments.confidence >= arguments.min_confidence
+        save_classes(arguments.output, classes, selection)
+        if arguments.table:
+            class_exports.export_assignments(arguments.table, classes)
+        if arguments.averages:
+            class_exports.export_averages(arguments.averages, classes)
+        if arguments.select:
+            class_exports.export_selection(arguments.select, stack.select(selection), runner)
+    remarks = [classes.summary, f"{selection.sum():,} particles are selected."]
+    _report(
+        arguments,
+        started,
+        stack,
+        fitted,
+        remarks,
+        classes=len(classes.counts),
+        selected=int(selection.sum()),
+    )
+
+
+def open_input(arguments: Namespace) -> Stack:
+    signed_bytes = arguments.bytes and arguments.bytes == "signed"
+    return open_stack(arguments.file, data_dir=arguments.data_dir, signed_bytes=signed_bytes)
+
+
+def _check_outputs(arguments: Namespace, stack: Stack, *outputs: Path | None) -> None:
+    inputs = stack.files + [arguments.model] * bool(arguments.model)
+    paths = [path for path in outputs if path is not None]
+    for place, path in enumerate(paths):
+        check_target(path, overwrite=arguments.overwrite, inputs=inputs)
+        if path.resolve() in [other.resolve() for other in paths[:place]]:
+            raise InputError(f"{path}: two outputs have this name. Give each its own.")
+
+
+def _given(arguments: Namespace, settings: type[Settings | ClassSettings]) -> dict[str, Any]:
+    names = {field.name for field in fields(settings)}
+    return {name: value for name, value in vars(arguments).items() if name in names}
+
+
+def _choice(arguments: Namespace) -> Choice:
+    include, exclude = frozenset(arguments.include), frozenset(arguments.exclude)
+    choice = Choice(arguments.components, arguments.max_k, include, exclude, arguments.wiener)
+    unused = (
+        choice != Choice() if arguments.method == "classes" else _given(arguments, ClassSettings)
+    )
+    if unused:
+        raise InputError(
+            f"some options do not apply to --method {arguments.method}. Leave them out."
+        )
+    return choice
+
+
+def _model(
+    arguments: Namespace, stack: Stack, runner: Runner
+) -> tuple[Fitted, Classification | None]:
+    """Fitted now, or loaded, and then perhaps with its classes."""
+    given = _given(arguments, Settings)
+    if arguments.model is None:
+        return fit(stack, Settings(**given), runner), None
+    if given:
+        raise InputError(
+            f"{arguments.model}: a saved model brings its own {', '.join(given)}. "
+            "Leave out that option, or --model."
+        )
+    fitted, saved = load_saved(arguments.model, runner)
+    for remark in check_saved_model(fitted, stack):
+        warnings.warn(f"{stack.name}: {remark}", InputWarning, stacklevel=1)
+    return fitted, saved[0] if saved else None
+
+
+def _classify(arguments: Namespace, stack: Stack, fitted: Fitted, runner: Runner) -> Classification:
+    return find_classes(stack, fitted, ClassSettings(**_given(arguments, ClassSettings)), runner)
+
+
+def _report(
+    arguments: Namespace,
+    started: float,
+    stack: Stack,
+    fitted: Fitted,
+    remarks: list[str],
+    **more: int,
+) -> None:
+    seconds = time.perf_counter() - started
+    if not arguments.json:
+        print(*fitted.notes, headline(fitted), *remarks, sep="\n")
+        print(f"Wrote {arguments.output} in {seconds:.1f} s.")
+        return
+    summary = {
+        "output": str(arguments.output),
+        "images": len(stack),
+        "radius": fitted.preparation.radius,
+        "components": len(fitted.spectrum.kept),
+        "noise_variance": fitted.noise_variance,
+        "notes": [*fitted.notes, *remarks],
+        "seconds": seconds,
+    }
+    print(json.dumps(summary | more))

@@ -1,0 +1,1 @@
+"""2D classification in the kept coordinates, where a turn is a phase and a mirror a conjugate."""

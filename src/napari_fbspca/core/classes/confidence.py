@@ -1,0 +1,48 @@
+"""How sure it is that a box holds a particle like the others.
+
+That a class fits is not enough: blobs of ice resemble each other, and form classes too. But
+they lack a molecule's fine detail, or differ more among themselves than views of one do. Both
+symptoms are judged against the majority.
+"""
+
+import numpy as np
+
+from napari_fbspca.core.classes.mixture import Explanation
+from napari_fbspca.core.types import Array
+
+_DOUBTFUL = 4  # robust standard deviations, at which the confidence is halved
+_LEAST_SPREAD = 0.2, 0.05, 0.05  # of the logarithms: a few classes can agree by chance
+
+
+def fine_dimensions(frequencies: Array, variances: Array) -> Array:
+    """The finer half of what the Wiener filter recovers."""
+    order = np.argsort(frequencies)
+    recovered = np.cumsum((variances / (1 + variances))[order])
+    fine: Array = frequencies > frequencies[order][np.searchsorted(recovered, recovered[-1] / 2)]
+    return fine
+
+
+def symptoms(found: Explanation, fine: Array) -> Array:
+    """(n, 2), higher for junk: how little detail its class's mean has, and how badly that fits."""
+    power = np.abs(found.template) ** 2
+    smoothness = np.log(power.sum(axis=1) + 1) - np.log(power[:, fine].sum(axis=1) + 1)
+    residual = found.centred.values - found.centred.times(found.template[:, None])[:, 0]
+    noise = np.hstack([block.diagonal(axis1=1, axis2=2) for block in found.centred.overlaps])
+    misfit = np.sum(np.abs(residual) ** 2 / (noise + 0.01), axis=1)
+    return np.column_stack([smoothness, np.log(misfit + 1)])
+
+
+def rate(in_class: Array, labels: Array, symptoms: Array) -> Array:
+    """The probability of being in a class, lowered for those with unusual symptoms."""
+    members = labels >= 0
+    if not members.any():
+        return in_class.astype(np.float32)
+    class_misfit = symptoms[:, 1].copy()
+    for label in np.unique(labels[members]):
+        class_misfit[labels == label] = np.median(symptoms[labels == label, 1])
+    signs = np.column_stack([symptoms, class_misfit])
+    usual = np.median(signs[members], axis=0)
+    spread = np.maximum(1.4826 * np.median(np.abs(signs[members] - usual), axis=0), _LEAST_SPREAD)
+    doubt = np.linalg.norm(((signs - usual) / spread).clip(0), axis=1)
+    confidence: Array = in_class / (1 + (doubt / _DOUBTFUL) ** 4)
+    return confidence.astype(np.float32)

@@ -1,0 +1,71 @@
+"""What passes between the viewer and its workers."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.spectrum import Component
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.sheets import thumbnail
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.classification import Classification
+from napari_fbspca.pipeline.denoise import Denoiser
+from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.pipeline.fitted import Fitted
+from napari_fbspca.plugin.layers import contrast_limits
+from napari_fbspca.plugin.preview import Preview
+from napari_fbspca.plugin.sorting import Sorting
+
+_IN_GALLERY = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """All that a worker prepares, so that showing it takes the GUI thread no time."""
+
+    stack: Stack
+    fitted: Fitted
+    limits: dict[str, tuple[float, float]]  # by role
+    thumbnails: dict[Component, Array]
+    model_path: Path | None  # if the model was loaded
+    provisional: bool = False  # from a subset, while the whole stack is still being analysed
+    sorting: Sorting | None = None  # if classes were loaded with the model
+
+    def refined_by(self, other: "Result") -> bool:
+        return self.provisional and self.fitted.preparation is other.fitted.preparation
+
+    @classmethod
+    def of(
+        cls, stack: Stack, fitted: Fitted, runner: Runner, model_path: Path | None = None
+    ) -> Self:
+        preview, few = Preview(Denoiser.of(fitted)), stack.spread(8)
+        roles = {"denoised": preview.denoised, "residual": preview.residual}
+        limits = {role: contrast_limits(render(few)) for role, render in roles.items()}
+        shown = fitted.spectrum.ranking[: int(np.clip(len(fitted.spectrum.kept), 12, _IN_GALLERY))]
+
+        def draw(component: Component) -> Array:
+            image = fitted.eigenimage(*component).real
+            return thumbnail(image, fitted.preparation.binned_radius, signed=True)
+
+        thumbnails = dict(zip(shown, list(runner.map("Drawing", draw, shown)), strict=True))
+        return cls(stack, fitted, limits, thumbnails, model_path)
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A session as it stood, for a worker to save while the user goes on."""
+
+    stack: Stack
+    fitted: Fitted
+    denoiser: Denoiser
+    classification: Classification | None
+    selection: Array
+
+    @property
+    def classes(self) -> Classification:
+        if self.classification is None:
+            raise InputError("There are no classes yet. Press Classify first.")
+        return self.classification

@@ -1,0 +1,64 @@
+"""A classification in the viewer, and the particles that the user has selected in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from napari_fbspca.core.classes.mixture import NO_CLASS, NOTHING
+from napari_fbspca.core.types import Array
+from napari_fbspca.io.sheets import THUMBNAIL, thumbnail
+from napari_fbspca.pipeline.classification import Classification
+
+_LASSO_PIXELS = 1024
+
+
+@dataclass(eq=False)
+class Sorting:
+    """A particle is selected if it passes all three: its class, the lasso and the threshold."""
+
+    classes: Classification
+    tiles: dict[int, tuple[str, Array]] = field(init=False)  # by label: caption and picture
+    labels: Sequence[int] = ()  # none stands for all
+    region: Array | None = None  # a mask over the particles
+    threshold: float = 0.0
+
+    def __post_init__(self) -> None:
+        radius, found = self.classes.fitted.preparation.binned_radius, self.classes.assignments
+        self.tiles = dict(
+            enumerate(class_tiles(self.classes.averages(), self.classes.counts, radius))
+        )
+        blank = np.full((THUMBNAIL, THUMBNAIL, 3), 90, np.uint8)
+        for label, name in (NOTHING, "empty"), (NO_CLASS, "other"):
+            if count := np.sum(found.labels == label):
+                self.tiles[label] = f"{name} {count}", blank
+
+    @property
+    def selection(self) -> Array:
+        found = self.classes.assignments
+        passes: Array = found.confidence >= self.threshold
+        if self.labels:
+            passes &= np.isin(found.labels, self.labels)
+        return passes if self.region is None else passes & self.region
+
+    def lasso(self, outline: Array) -> None:
+        """Keep the particles inside a polygon of the scatter plot."""
+        low, size = outline.min(axis=0), np.ptp(outline, axis=0)
+        if len(outline) < 3 or not size.all():
+            return
+        # Through a bitmap, which takes no longer for a million particles than testing a few.
+        bitmap, scale = Image.new("1", (_LASSO_PIXELS + 2,) * 2), (_LASSO_PIXELS - 1) / size
+        ImageDraw.Draw(bitmap).polygon(((outline - low) * scale + 1).ravel().tolist(), fill=1)
+        places = (self.classes.assignments.coordinates - low) * scale + 1
+        x, y = np.rint(places.clip(0, _LASSO_PIXELS + 1)).astype(int).T
+        self.region = np.asarray(bitmap)[y, x]
+
+    def reset(self) -> None:
+        self.labels, self.region, self.threshold = (), None, 0.0
+
+
+def class_tiles(averages: Array, counts: Array, radius: float) -> list[tuple[str, Array]]:
+    return [
+        (f"{n:.0f}", thumbnail(image, radius)) for image, n in zip(averages, counts, strict=True)
+    ]

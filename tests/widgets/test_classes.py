@@ -1,0 +1,85 @@
+import mrcfile
+import numpy as np
+import pytest
+from qtpy.QtCore import QPoint, Qt
+
+from napari_fbspca import load_classes, open_stack
+
+
+@pytest.fixture(scope="module")
+def expected(model, noisy):
+    return model.classify(noisy)
+
+
+@pytest.fixture
+def classified(analysed):
+    analysed.finish("classify")
+    return analysed
+
+
+def test_averages_appear_round_by_round_and_cancel_stops_them(analysed):
+    analysed.click("classify")
+    analysed.qtbot.waitUntil(lambda: analysed["averages"].count() > 0, timeout=30_000)
+    assert not analysed["classify"].isEnabled()
+    analysed.click("cancel_classify")
+    assert analysed["averages"].count() == 0
+    assert analysed["classify"].isEnabled()
+
+
+def test_a_click_on_an_average_shows_its_members_in_register(classified, expected):
+    assert classified["averages"].item(1).text() == str(np.sum(expected.labels == 1))
+    classified["averages"].item(1).setSelected(True)
+    classified.wait()
+    page = classified.pixels("particles members")
+    members = [page[35 * row : 35 * row + 33, 33:66].ravel() for row in range(4)]
+    assert np.corrcoef(expected.averages[1].ravel(), members)[0, 1:].min() > 0.85
+
+
+def test_the_denoise_dock_offers_the_classes_and_says_that_they_borrow(analysed, expected, noisy):
+    analysed["method"].setCurrentText("with its class")
+    assert "Press Classify" in analysed.text
+    analysed.finish("classify")
+    analysed["method"].setCurrentText("with its class")
+    assert "borrows from other particles" in analysed.text
+    assert "--method classes" in analysed["command"].text()
+    np.testing.assert_allclose(
+        analysed.pixels("particles denoised", 3), expected.denoise(noisy[3]), atol=1e-3
+    )
+
+
+def test_a_selection_is_exported_saved_and_restored(classified, expected, noisy, tmp_path):
+    for row in 0, 2:
+        classified["averages"].item(row).setSelected(True)
+    classified["threshold"].setValue(80)
+    chosen = np.isin(expected.labels, [0, 2]) & (expected.confidence >= 0.8)
+    classified.save("Selection for RELION", tmp_path / "a.star", "export_classes")
+    np.testing.assert_array_equal(open_stack(tmp_path / "a.star")[:], noisy[chosen])
+    classified.save("Class averages", tmp_path / "a.mrcs", "export_classes")
+    np.testing.assert_allclose(mrcfile.read(tmp_path / "a.mrcs"), expected.averages, atol=1e-4)
+    classified.save("Classes, to come back to", tmp_path / "a.npz", "export_classes")
+    np.testing.assert_array_equal(load_classes(tmp_path / "a.npz").selection, chosen)
+
+    classified.click("select_all")
+    assert "600 of 600 selected" in classified.text
+    classified.viewer.open(tmp_path / "a.npz", plugin="napari-fbspca")
+    classified.wait()
+    assert f"{chosen.sum()} of 600 selected" in classified.text
+
+
+def test_the_lasso_selects_what_it_surrounds(classified):
+    classified.viewer.show()
+    plot, qtbot = classified["scatter"], classified.qtbot
+    classified.viewer.window.dock_widgets["Classes (napari-fbspca)"].parent().raise_()
+    classified["class_views"].setCurrentIndex(1)
+    qtbot.wait(200)
+    right, bottom = plot.width() // 2, plot.height() - 2
+    qtbot.mousePress(plot.viewport(), Qt.MouseButton.LeftButton, pos=QPoint(2, 2))
+    for corner in (right, 2), (right, bottom), (2, bottom):
+        qtbot.wait(30)
+        qtbot.mouseMove(plot.viewport(), QPoint(*corner))
+    qtbot.mouseRelease(plot.viewport(), Qt.MouseButton.LeftButton, pos=QPoint(2, bottom))
+
+    sorting = classified.viewer.window.dock_widgets["Classes (napari-fbspca)"].session.sorting
+    x = sorting.classes.assignments.coordinates[:, 0]
+    assert 50 < sorting.selection.sum() < 550
+    assert x[sorting.selection].max() <= x[~sorting.selection].min() + 0.01 * np.ptp(x)
