@@ -62,7 +62,7 @@ def main() -> None:
     tour.viewer.theme = "dark"
     tour.raise_dock("Denoise")
     tour["view"].setCurrentText("raw, denoised and residual")
-    tour["components"].setValue(12)
+    tour["components"].setValue(1)
     tour.save("residual")
     tour.click("automatic")
     tour.raise_dock("Classes")

@@ -59,6 +59,8 @@ class SnugDock(Dock):
         shrinks = height < self.minimumHeight()
         self.setMinimumHeight(height)
         if shrinks and isinstance(window, QMainWindow) and isinstance(frame, QDockWidget):
+            if layout := frame.layout():
+                layout.activate()  # or the frame would insist on its old minimum
             window.resizeDocks([frame], [height], Qt.Orientation.Vertical)
 
 

@@ -1,7 +1,7 @@
 """How sure it is that a box holds a particle like the others.
 
 That a class fits is not enough: blobs of ice resemble each other, and form classes too. But
-they lack a molecule's fine detail, or differ more among themselves than views of one do. Both
+they lack a molecule's fine detail, or differ more among themselves than views of one do. Such
 symptoms are judged against the majority.
 """
 
@@ -11,7 +11,7 @@ from napari_fbspca.core.classes.mixture import Explanation
 from napari_fbspca.core.types import Array
 
 _DOUBTFUL = 4  # robust standard deviations, at which the confidence is halved
-_LEAST_SPREAD = 0.2, 0.05, 0.05  # of the logarithms: a few classes can agree by chance
+_LEAST_SPREAD = 0.2, 0.05, 0.01, 0.05  # by sign, since a few classes can agree by chance
 
 
 def fine_dimensions(frequencies: Array, variances: Array) -> Array:
@@ -23,13 +23,19 @@ def fine_dimensions(frequencies: Array, variances: Array) -> Array:
 
 
 def symptoms(found: Explanation, fine: Array) -> Array:
-    """(n, 2), higher for junk: how little detail its class's mean has, and how badly that fits."""
+    """(n, 3), higher for junk.
+
+    They are how smooth its class's mean is, how badly that mean fits, and how little of the
+    evidence for it lies in fine detail.
+    """
     power = np.abs(found.template) ** 2
     smoothness = np.log(power.sum(axis=1) + 1) - np.log(power[:, fine].sum(axis=1) + 1)
-    residual = found.centred.values - found.centred.times(found.template[:, None])[:, 0]
+    expected = found.centred.times(found.template[:, None])[:, 0]
     noise = np.hstack([block.diagonal(axis1=1, axis2=2) for block in found.centred.overlaps])
-    misfit = np.sum(np.abs(residual) ** 2 / (noise + 0.01), axis=1)
-    return np.column_stack([smoothness, np.log(misfit + 1)])
+    misfit = np.sum(np.abs(found.centred.values - expected) ** 2 / (noise + 0.01), axis=1)
+    evidence = ((found.centred.values - expected / 2) * found.template.conj()).real
+    detail = evidence[:, fine].sum(axis=1) / evidence.sum(axis=1).clip(1)
+    return np.column_stack([smoothness, np.log(misfit + 1), -detail])
 
 
 def rate(in_class: Array, labels: Array, symptoms: Array) -> Array:
