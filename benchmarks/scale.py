@@ -1,5 +1,6 @@
 """How time and memory grow with the stack and the box, and how long starting takes."""
 
+import random
 import sys
 import time
 
@@ -8,7 +9,7 @@ from benchmarks.measure import measure
 from benchmarks.speed import ours
 from napari_fbspca import fit
 from napari_fbspca.io.samples import sample_stack
-from napari_fbspca.io.writing import write_stack
+from napari_fbspca.io.writing import write_images, write_stack
 from napari_fbspca.pipeline.execution import Runner
 
 
@@ -28,6 +29,20 @@ def growth():
     for count, side in (5000, 128), (50_000, 128), (2000, 256), (500, 512):
         seconds, gigabytes, _ = cost_of(count, side)
         print(f"{count:,} images of {side} px: {seconds:.1f} s, {gigabytes:.2f} GB", flush=True)
+
+
+def shuffled():
+    """A STAR file over a thousand stacks, in order and not."""
+    stack = sample_stack(10_000)
+    (OUT / "many").mkdir(exist_ok=True)
+    for number in range(1000):
+        write_images(OUT / "many" / f"{number}.mrcs", stack[10 * number : 10 * number + 10], 1)
+    rows = [f"{image + 1}@many/{file}.mrcs\n" for file in range(1000) for image in range(10)]
+    for name in "sorted", "shuffled":
+        (OUT / f"{name}.star").write_text("data_\nloop_\n_rlnImageName\n" + "".join(rows))
+        random.Random(0).shuffle(rows)
+        seconds = min(ours(OUT / f"{name}.star", 42).seconds for _ in range(3))
+        print(f"10,000 particles in 1,000 files, {name}: {seconds:.1f} s")
 
 
 def start():
@@ -60,5 +75,5 @@ def million():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["start", "growth", "million"]:
+    for part in sys.argv[1:] or ["start", "growth", "shuffled", "million"]:
         globals()[part]()

@@ -136,3 +136,14 @@ def test_a_scheduler_that_does_not_answer_gives_a_message(monkeypatch, stack_fil
         output = stack_file.with_name("out.mrcs")
         assert main(["denoise", str(stack_file), "-o", str(output), "--scheduler", address]) == 1
     assert f"{address}: no Dask scheduler answers" in capsys.readouterr().err
+
+
+def test_losing_the_scheduler_in_mid_fit_gives_a_message():
+    def shut_down(label, done, total):
+        if label == "Analysing" and done:
+            local.close()
+
+    with LocalCluster(n_workers=1, **LOOPBACK) as local:
+        lost = Client(local.scheduler_address, timeout=2, set_as_default=False)
+        with lost, pytest.raises(InputError, match="the cluster failed"):
+            run(sample_stack(10**6, 24), Settings(), ClusterRunner(shut_down, client=lost))

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from napari_fbspca import fit, load_model, open_stack
+from napari_fbspca import fit, load_classes, load_model, open_stack
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.samples import realistic_stack
 from napari_fbspca.io.stack import as_stack
@@ -28,6 +28,16 @@ def test_a_version_1_model_still_gives_what_it_gave():
         assert model.noise_variance == pytest.approx(expected["noise_variance"])
         np.testing.assert_allclose(model.eigenimage(2, 1), expected["eigenimage"], atol=1e-3)
         np.testing.assert_allclose(model.denoise(stack), expected["denoised"], atol=0.02)
+
+
+def test_version_1_classes_still_give_what_they_gave():
+    classes, stack = load_classes(SAVED / "classes-v1.npz"), open_stack(SAVED / "particles.star")
+    with np.load(SAVED / "classes-v1-results.npz") as expected:
+        np.testing.assert_array_equal(classes.labels, expected["labels"])
+        np.testing.assert_allclose(classes.averages, expected["averages"], atol=0.02)
+        np.testing.assert_allclose(classes.denoise(stack), expected["denoised"], atol=0.05)
+    with pytest.raises(InputError, match="no classes"):
+        load_classes(VERSION_1)
 
 
 @pytest.mark.parametrize(

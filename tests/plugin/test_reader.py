@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pytest
 import tifffile
@@ -19,6 +21,13 @@ def test_a_stack_opens_lazy_and_calibrated(stack_file, noisy):
     assert -4 < layer.contrast_limits[0] < -2 < 4 < layer.contrast_limits[1] < noisy.max()
     assert not isinstance(layer.data, np.ndarray)
     np.testing.assert_array_equal(layer.data[7], noisy[7])
+
+
+@pytest.mark.parametrize(("name", "pack"), [("A.MRCS", bytes), ("a.mrcs.gz", gzip.compress)])
+def test_capitals_and_double_suffixes_reach_the_reader(stack_file, noisy, name, pack):
+    stack_file.with_name(name).write_bytes(pack(stack_file.read_bytes()))
+    (layer,) = ViewerModel().open(stack_file.with_name(name), plugin="napari-fbspca")
+    assert (layer.name.lower(), layer.data.shape) == ("a", noisy.shape)
 
 
 def test_the_sample_opens_from_the_menu():

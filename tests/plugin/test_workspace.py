@@ -79,3 +79,11 @@ def test_the_3d_and_roll_buttons_do_not_read_the_stack(change):
     assert viewer.dims.displayed == (1, 2)
     assert set(sizes) == {1}
     assert viewer.layers[0].get_value((0, 5, 5)) == 1
+
+
+def test_steering_leaves_the_users_own_display_settings(workspace):
+    workspace.session.steer(10)
+    raw, turned = (workspace.viewer.layers[name] for name in ("particles", "particles turned"))
+    raw.visible, turned.contrast_limits = False, (0, 1)
+    workspace.session.steer(20)
+    assert (raw.visible, turned.contrast_limits) == (False, [0, 1])

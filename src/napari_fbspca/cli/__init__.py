@@ -1,5 +1,6 @@
 """The `fbspca` command. Its flags are public; its functions, but for `main`, are not."""
 
+import logging
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # not every console can show σ or Å
     from napari_fbspca.cli import commands, jobs  # after parsing, so that --help is instant
 
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # our one message says it
     with warnings.catch_warnings():
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = _show_warning

@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -57,9 +57,7 @@ class ClusterRunner(Runner):
         try:
             while starts or running:
                 self.progress(label, count - len(starts) - len(running), count)
-                if self.client.status != "running":
-                    raise TimeoutError("the connection to the scheduler is lost")
-                if threads := sum(self.client.nthreads().values()):
+                if threads := self._threads():
                     last_worker_seen = time.monotonic()
                 elif time.monotonic() - last_worker_seen > PATIENCE_SECONDS:
                     raise TimeoutError(f"it has had no workers for {PATIENCE_SECONDS} s")
@@ -75,6 +73,12 @@ class ClusterRunner(Runner):
             if self.client.status == "running":
                 self.client.cancel([shared, *running])
         self.progress(label, count, count)
+
+    def _threads(self) -> int:
+        with suppress(OSError):
+            if self.client.status == "running":
+                return int(sum(self.client.nthreads().values()))
+        raise TimeoutError("the connection to the scheduler is lost")
 
     def _submit(self, task: Any, part: Stack, start: int) -> Any:
         images = part.dask_images()

@@ -50,10 +50,9 @@ class Runner:
         label: str,
         function: Callable[[Any], T],
         items: Sequence[Any],
-        most_threads: int = _MOST_THREADS,
+        threads: int | None = None,
     ) -> Iterator[T]:
-        # One more than there are cores, which computes while another waits for the disk.
-        threads, waiting = min(_cores() + 1, most_threads), iter(items)
+        threads, waiting = threads or min(_cores(), _MOST_THREADS), iter(items)
         running: deque[Future[T]] = deque()
         with single_threaded_blas(), ThreadPoolExecutor(threads, "fbspca") as pool:
             try:
@@ -79,7 +78,9 @@ class Runner:
             return task(stack.select(slice(start, start + size)), start)
 
         affordable = min(_MOST_THREADS, max(2, 2048 // max(stack.shape[1:])))  # for the memory
-        return self.map(label, on_batch, range(0, len(stack), size), affordable)
+        # One more than there are cores, which computes while another waits for the disk.
+        threads = min(_cores() + 1, affordable)
+        return self.map(label, on_batch, range(0, len(stack), size), threads)
 
     def total(self, label: str, task: BatchTask[T], stack: Stack) -> T:
         """The sum of the task's results."""

@@ -41,7 +41,7 @@ class Session:
         self.choice, self.by_classes, self.sorting = Choice(), False, result.sorting
         self._preview = Preview(Denoiser.of(self.fitted))
         self._load_eigenimage()
-        self._has_turned = False
+        self._has_turned = self._has_members = False
 
     @property
     def denoiser(self) -> Denoiser:
@@ -92,18 +92,19 @@ class Session:
         self.show_view(self.view)
 
     def adopt(self, sorting: Sorting) -> None:
-        self.sorting = sorting
+        self.sorting, self._has_members = sorting, False
         self._leave_mosaic()
         self.choose(self.choice, by_classes=self.by_classes)
 
     def show_view(self, view: str) -> None:
         self._has_turned &= view == self.view  # another view starts uncluttered
-        self.view = view
+        if view != VIEWS[3] or self._has_members:
+            self.view = view
         self._draw_stacks()
         self._settle()
 
     def show_members(self, mosaic: Array) -> None:
-        self.view = VIEWS[3]
+        self.view, self._has_members = VIEWS[3], True
         self.show_mosaic(mosaic)
         self._changed()
 

@@ -84,19 +84,18 @@ class Stage:
         """Show these of the source's layers, and hide the plugin's others and other stacks."""
         roles = list(roles)
         shown = [source] * with_source + [*filter(None, (self.get(source, r) for r in roles))]
-        ours = set(self._layers.values())
-        changed = False
+        if shown == self._shown:
+            return  # what the user has shown or hidden since then stays so
+        self._shown, ours = shown, set(self._layers.values())
         for layer in self._viewer.layers:
             managed = layer in ours or layer in shown or (is_input(layer) and layer.ndim > 2)
             if managed and layer.visible != (layer in shown):
-                layer.visible, changed = layer in shown, True
+                layer.visible = layer in shown
         side_by_side = _CIRCLE not in roles and len(shown) > 1
-        if shown != self._shown or changed:
-            self._viewer.canvas.grid.enabled = side_by_side
-            for layer in shown:
-                layer.name_overlay.visible = side_by_side
-            self._viewer.fit_to_view(layers=[source])
-        self._shown = shown
+        self._viewer.canvas.grid.enabled = side_by_side
+        for layer in shown:
+            layer.name_overlay.visible = side_by_side
+        self._viewer.fit_to_view(layers=[source])
 
 
 def _replace_data(layer: Layer, data: Any) -> None:

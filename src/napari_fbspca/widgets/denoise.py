@@ -68,7 +68,7 @@ class DenoiseDock(ResultDock):
         self._view = named(QComboBox(), "view", tooltip)
         self._view.addItems(VIEWS)
         self._view.setMinimumWidth(100)
-        self._view.currentTextChanged.connect(lambda view: self.session.show_view(view))
+        self._view.currentTextChanged.connect(self._on_view)
         self._page = named(QSpinBox(), "page", f"Each page has {PAGE_SIZE} particles.")
         self._page.setKeyboardTracking(False)
         self._page.valueChanged.connect(self._draw_page)
@@ -104,6 +104,12 @@ class DenoiseDock(ResultDock):
         self._shown = None
         self._page.hide()
         self._page_job.reset()
+
+    def _on_view(self, view: str) -> None:
+        self.session.show_view(view)
+        if self.session.view != view:
+            self._view.setCurrentText(self.session.view)
+            self._about.setText("Click an average in the Classes dock to see its members.")
 
     def _on_method(self, index: int) -> None:
         self.session.choose(self.session.choice, by_classes=index == 1)

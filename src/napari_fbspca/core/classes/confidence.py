@@ -11,7 +11,8 @@ from napari_fbspca.core.classes.mixture import Explanation
 from napari_fbspca.core.types import Array
 
 _DOUBTFUL = 4  # robust standard deviations, at which the confidence is halved
-_LEAST_SPREAD = 0.2, 0.05, 0.01, 0.05  # by sign, since a few classes can agree by chance
+# By symptom. Two sound molecules differ by this much, and a rare one must not count as junk.
+_LEAST_SPREAD = 0.3, 0.15, 0.05
 
 
 def fine_dimensions(frequencies: Array, variances: Array) -> Array:
@@ -43,12 +44,9 @@ def rate(in_class: Array, labels: Array, symptoms: Array) -> Array:
     members = labels >= 0
     if not members.any():
         return in_class.astype(np.float32)
-    class_misfit = symptoms[:, 1].copy()
-    for label in np.unique(labels[members]):
-        class_misfit[labels == label] = np.median(symptoms[labels == label, 1])
-    signs = np.column_stack([symptoms, class_misfit])
-    usual = np.median(signs[members], axis=0)
-    spread = np.maximum(1.4826 * np.median(np.abs(signs[members] - usual), axis=0), _LEAST_SPREAD)
-    doubt = np.linalg.norm(((signs - usual) / spread).clip(0), axis=1)
+    usual = np.median(symptoms[members], axis=0)
+    spread = 1.4826 * np.median(np.abs(symptoms[members] - usual), axis=0)
+    excess = (symptoms - usual) / np.maximum(spread, _LEAST_SPREAD)
+    doubt = np.linalg.norm(excess.clip(0), axis=1)
     confidence: Array = in_class / (1 + (doubt / _DOUBTFUL) ** 4)
     return confidence.astype(np.float32)

@@ -8,7 +8,6 @@ from napari_fbspca.core.classes.points import Points, as_real
 from napari_fbspca.core.types import Array
 
 CANDIDATES = 6
-_COARSE = np.radians(np.arange(0, 180, 5))  # the other half turn follows by symmetry
 _FINE = np.radians(np.arange(0, 360, 1))
 _CACHE_COLUMNS = 2048  # so many pairs at all coarse angles stay in the processor's cache
 
@@ -91,12 +90,14 @@ def _correlations(points: Points, templates: Array) -> Array:
 
 def _waves(orders: Array, radians: Array) -> Array:
     """(angles, 2 · blocks): cos kθ and sin kθ."""
-    return as_real(np.exp(1j * np.outer(radians, orders)))
+    phases = np.outer(radians, orders).astype(np.float32)
+    return np.stack([np.cos(phases), np.sin(phases)], axis=-1).reshape(len(radians), -1)
 
 
 def _peaks(series: Array, orders: Array) -> Array:
-    """The highest value of each series on the coarse grid. Half a turn negates the odd k."""
-    flat, waves = series.reshape(len(series), -1), _waves(orders, _COARSE)
+    """The highest value of each series on a coarse grid. Half a turn negates the odd k."""
+    half_turn = np.linspace(0, np.pi, int(np.clip(1.3 * orders.max(), 12, 60)), endpoint=False)
+    flat, waves = series.reshape(len(series), -1), _waves(orders, half_turn)
     is_odd = np.repeat(orders % 2 == 1, 2)
     even_waves, odd_waves, peaks = waves[:, ~is_odd], waves[:, is_odd], []
     for start in range(0, flat.shape[1], _CACHE_COLUMNS):

@@ -101,7 +101,8 @@ def as_complex(values: Array) -> Array:
 
 def _real_product(matrices: Array, vectors: Array) -> Array:
     if len(matrices) == 1:  # one large product, instead of a small one for each particle
-        return np.tensordot(vectors, matrices[0].T, 1)
+        flat = np.ascontiguousarray(vectors).reshape(-1, vectors.shape[-1])
+        return np.asarray(flat @ matrices[0].T.astype(np.complex64)).reshape(vectors.shape)
     product: Array = vectors.real @ matrices.mT + 1j * (vectors.imag @ matrices.mT)
     return product
 

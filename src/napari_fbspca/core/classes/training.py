@@ -18,9 +18,9 @@ from napari_fbspca.core.types import Array, Mapper
 ROUNDS = 12
 SMALLEST_CLASS = 8
 _RESEEDING_ROUNDS = 8
-_PARTIAL_ROUNDS = 9  # these take turns over the two halves of a large sample
+_PARTIAL_ROUNDS = 9  # these take turns over the thirds of a large sample
 _AXES = 10  # of variation within a class
-_CHUNK = 256
+_CHUNK = 400
 
 
 @dataclass(eq=False)
@@ -65,8 +65,8 @@ def train(
     means, members = seeds[rng.choice(len(seeds), classes, replace=False)], np.ones(classes)
 
     for round_ in range(ROUNDS):
-        halved = round_ < _PARTIAL_ROUNDS and len(points) >= 60 * classes
-        active = chunks[round_ % 2 :: 2] if halved and chunks[1:] else chunks
+        turns = max(1, min(3, len(points) // (30 * classes), len(chunks)))
+        active = chunks[round_ % turns :: turns] if round_ < _PARTIAL_ROUNDS else chunks
         step = partial(_expect, means, members / members.sum(), search, spread)
         sums = reduce(add, mapper_for(round_)(step, active))
         means, members = _maximise(sums, points, space), sums.members + 1e-3
