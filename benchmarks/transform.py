@@ -13,7 +13,7 @@ from napari_fbspca.pipeline.transforms import transform_for
 def our_rate(side, count):
     stack = as_stack(np.random.default_rng(0).standard_normal((count, side, side), np.float32))
     transform, rates = transform_for(side // 2), []
-    for _ in range(2):
+    for _ in range(3):
         started = time.perf_counter()
         Runner().total("", lambda batch, _: len(transform.analyse(batch[:])), stack)
         rates.append(count / (time.perf_counter() - started))
@@ -22,7 +22,7 @@ def our_rate(side, count):
 
 def main():
     print("| box, radius | ours | ASPIRE | fle-2d | ours / fastest peer |")
-    for side, count in (129, 8000), (256, 1500):
+    for side, count in (129, 8000), (256, 2048):
         aspire, fle = (
             max(peers.run(job, side, threads=threads)[0] for threads in peers.THREAD_SETTINGS)
             for job in ("aspire_transform", "fle_transform")

@@ -11,7 +11,7 @@ from napari_fbspca.core.grid import coordinates
 from napari_fbspca.core.rings import NODES_PER_RING, Rings
 from napari_fbspca.core.types import Array, Mapper
 
-_NEGLIGIBLE = 1e-5  # of J_k, whose peak is about 0.1 to 1
+_NEGLIGIBLE = 3e-5  # of J_k, whose peak is about 0.1 to 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 
-# Between these nodes, a function that the pixels can resolve is interpolated to about 1e-4.
-RING_WIDTH = 2.4
-NODES_PER_RING = 8
+# Between these nodes, a function that the pixels can resolve is interpolated to about 2e-4.
+RING_WIDTH = 2
+NODES_PER_RING = 7
 
 # The 8 symmetries of the pixel grid: θ goes to sign·θ + quarter_turns·90°.
 SIGNS = np.repeat([1, -1], 4)

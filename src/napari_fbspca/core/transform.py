@@ -44,7 +44,7 @@ class Transform:
 
     @classmethod
     def build(cls, basis: Basis, mapper: Mapper = map) -> Self:
-        """Tabulate the ring products; they take about 65·L³ bytes."""
+        """Tabulate the ring products; they take about 50·L³ bytes."""
         return cls(basis, list(mapper(partial(_ring_tables, basis), range(len(basis.rings)))))
 
     def analyse(self, images: Array, blocks: int | None = None) -> Coefficients:
@@ -53,33 +53,33 @@ class Transform:
         layout = _layout(rings, images.shape[-1])
         pixels = images.reshape(count, -1).take(layout.from_box, axis=1, mode="clip")
         pixels[:, layout.repeated] = 0
-        nodes = self._node_buffer(len(radial), count)
-        for ring in range(len(rings)):
-            sums = _FOLD @ _copies(pixels, rings, ring)
-            for table, by_part, at_nodes in self._products(ring, sums, nodes):
+        sums = [_FOLD @ _copies(pixels, rings, ring) for ring in range(len(rings))]
+        nodes, coefficients = self._node_buffer(len(radial), count), {}
+        for residue in range(4):
+            for table, by_part, at_nodes in self._products(residue, sums, nodes):
                 np.matmul(table, by_part.mT, out=at_nodes)
-        return [
-            (block.at_nodes @ _of_order(nodes, k, block.first_ring).reshape(-1, 2 * count))
-            .reshape(-1, 2, count)
-            for k, block in enumerate(radial)
-        ]  # fmt: skip
+            for k in range(residue, len(radial), 4):
+                reached = _of_order(nodes, k, radial[k].first_ring).reshape(-1, 2 * count)
+                coefficients[k] = (radial[k].at_nodes @ reached).reshape(-1, 2, count)
+        return [coefficients[k] for k in range(len(radial))]
 
     def synthesise(self, coefficients: Coefficients, side: int) -> Array:
         """Ψ·coefficients, as float32 (n, side, side) images; the transpose of `analyse`."""
-        rings, count = self.basis.rings, coefficients[0].shape[-1]
+        rings, radial, count = self.basis.rings, self.basis.radial, coefficients[0].shape[-1]
+        sums = [np.empty((count, len(_FOLD), size), np.float32) for size in np.diff(rings.bounds)]
         nodes = self._node_buffer(len(coefficients), count)
-        nodes[:, :, :, -1] = 0  # the last group of four orders may be incomplete
-        for k, (block, values) in enumerate(zip(self.basis.radial, coefficients, strict=False)):
-            at_nodes = _of_order(nodes, k, block.first_ring)
-            at_nodes[:] = (block.at_nodes.T @ values.reshape(-1, 2 * count)).reshape(at_nodes.shape)
+        for residue in range(4):
+            nodes[:, :, -1] = 0  # this residue may have one order fewer than the first
+            for k in range(residue, len(coefficients), 4):
+                reached = _of_order(nodes, k, radial[k].first_ring)
+                values = radial[k].at_nodes.T @ coefficients[k].reshape(-1, 2 * count)
+                reached[:] = values.reshape(reached.shape)
+            for table, by_part, at_nodes in self._products(residue, sums, nodes):
+                np.matmul(at_nodes.mT, table, out=by_part)
         pixels = np.empty((count, 8 * len(rings.points) + 1), np.float32)
         pixels[:, -1] = 0  # what lies outside the disk
-        for ring in range(len(rings)):
-            copies = _copies(pixels, rings, ring)
-            sums = np.empty((count, len(_FOLD), copies.shape[-1]), np.float32)
-            for table, by_part, at_nodes in self._products(ring, sums, nodes):
-                np.matmul(at_nodes.mT, table, out=by_part)
-            np.matmul(_FOLD.T, sums, out=copies)
+        for ring, folded in enumerate(sums):
+            np.matmul(_FOLD.T, folded, out=_copies(pixels, rings, ring))
         return pixels.take(_layout(rings, side).to_box, axis=1, mode="clip").reshape(-1, side, side)
 
     def least_squares(self, images: Array) -> Coefficients:
@@ -106,17 +106,19 @@ class Transform:
         return np.split(solution, ends)
 
     def _node_buffer(self, blocks: int, count: int) -> Array:
-        """(rings, k mod 4, parts, k // 4, nodes, images)."""
-        shape = len(self._tables), 4, 2, (blocks + 3) // 4, NODES_PER_RING, count
+        """(rings, parts, k // 4, nodes, images): one k mod 4 at a time stays in the cache."""
+        shape = len(self._tables), 2, (blocks + 3) // 4, NODES_PER_RING, count
         return np.empty(shape, np.float32)
 
-    def _products(self, ring: int, sums: Array, nodes: Array) -> Iterator[tuple[Array, ...]]:
-        """For each k mod 4: the ring's table, and views of the sums and nodes that it joins."""
-        count = len(sums)
-        for residue, table in enumerate(self._tables[ring]):
-            at_nodes = nodes[ring, residue].reshape(2, -1, count)[:, : table.shape[1]]
-            by_part = sums[:, _SUMS_OF_RESIDUE[residue]].reshape(count, 2, -1).swapaxes(0, 1)
-            yield table[:, : at_nodes.shape[1]], by_part, at_nodes
+    def _products(
+        self, residue: int, sums: list[Array], nodes: Array
+    ) -> Iterator[tuple[Array, ...]]:
+        """For each ring: its table, and views of the sums and the nodes that it joins."""
+        count = nodes.shape[-1]
+        for tables, folded, of_ring in zip(self._tables, sums, nodes, strict=True):
+            at_nodes = of_ring.reshape(2, -1, count)[:, : tables[residue].shape[1]]
+            by_part = folded[:, _SUMS_OF_RESIDUE[residue]].reshape(count, 2, -1).swapaxes(0, 1)
+            yield tables[residue][:, : at_nodes.shape[1]], by_part, at_nodes
 
 
 def _ring_tables(basis: Basis, ring: int) -> list[Array]:
@@ -124,7 +126,7 @@ def _ring_tables(basis: Basis, ring: int) -> list[Array]:
     orders = np.arange(sum(block.first_ring <= ring for block in basis.radial))
     phase = np.outer(orders, np.angle(basis.rings.points[pixels]))
     terms = np.stack([np.cos(phase), np.sin(phase)], axis=1, dtype=np.float32)
-    terms[1:] *= np.sqrt(2)
+    terms[1:] *= np.sqrt(2) * (basis.rings.points[pixels] != 0)  # θ means nothing at the centre
     weights = basis.rings.weights[pixels].T.astype(np.float32)
     size = weights.shape[1]
 
@@ -148,7 +150,7 @@ def _copies(pixels: Array, rings: Rings, ring: int) -> Array:
 
 def _of_order(nodes: Array, k: int, first_ring: int) -> Array:
     """A (rings, nodes, parts, images) view of one k."""
-    return nodes[first_ring:, k % 4, :, k // 4].swapaxes(1, 2)
+    return nodes[first_ring:, :, k // 4].swapaxes(1, 2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Images that lie one after another in a file, as in MRC and in plain TIFF."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,11 +38,14 @@ class RawImages(Source):
 
     def read(self, indices: Array) -> Array:
         stored = np.empty((len(indices), self.shape[1], self._row_items), self.dtype)
-        with reading(self.path), self.stored_at.open("rb") as file:
+        # Unbuffered: a shuffled list opens a file for every image.
+        with reading(self.path), self.stored_at.open("rb", buffering=0) as file:
             for places, first in runs(indices):
                 file.seek(self.offset + first * self._image_bytes)
-                if file.readinto(stored[places].view(np.uint8).data) < stored[places].nbytes:
-                    self.check_length(file.seek(0, 2))
+                missing = stored[places].reshape(-1).view(np.uint8).data
+                while missing := missing[(count := file.readinto(missing) or 0) :]:
+                    if not count:
+                        self.check_length(min(file.tell(), file.seek(0, os.SEEK_END)))
         if self.four_bit:
             nibbles = np.stack([stored & 15, stored >> 4], axis=-1)
             stored = nibbles.reshape(*stored.shape[:2], -1)[..., : self.shape[2]]

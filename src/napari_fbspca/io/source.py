@@ -67,6 +67,9 @@ class ArraySource(Source):
 
 def runs(indices: Array, break_every: int = MOST_IMAGES) -> Iterator[tuple[slice, int]]:
     """Stretches of consecutive indices: where each lies in `indices`, and its first value."""
+    if len(indices) == 1:
+        yield slice(0, 1), int(indices[0])
+        return
     breaks = np.flatnonzero((np.diff(indices) != 1) | (indices[1:] % break_every == 0)) + 1
     bounds = [0, *breaks.tolist(), len(indices)]
     for start, stop in zip(bounds, bounds[1:] if len(indices) else [], strict=False):

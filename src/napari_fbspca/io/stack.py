@@ -153,8 +153,9 @@ class Stack:
         if len(used) == 1:
             return self.sources[int(used[0])].read(index)
         images: Array = np.empty(self.shape, np.float32)
-        for number in used:
-            images[source == number] = self.sources[number].read(index[source == number])
+        for number in used.tolist():
+            places = np.flatnonzero(source == number)
+            images[places] = self.sources[number].read(index[places])
         return images
 
 

@@ -35,8 +35,7 @@ def no_progress(label: str, done: int, total: int) -> None:
 
 def batch_size(stack: Stack) -> int:
     """Enough images to keep BLAS busy, and few enough to finish within a second."""
-    pixels = stack.shape[1] * stack.shape[2]
-    return max(2, min(128, max(32, 2**22 // pixels), 2**23 // pixels))
+    return max(2, min(128, 2**23 // (stack.shape[1] * stack.shape[2])))
 
 
 @dataclass(frozen=True)

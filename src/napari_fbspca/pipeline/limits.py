@@ -9,7 +9,7 @@ from napari_fbspca.pipeline.settings import CtfMode, Settings
 
 SMALLEST_BOX = 8
 LARGEST_BOX = 2048
-LARGEST_RADIUS = 320  # after binning; its tables take 2 GB
+LARGEST_RADIUS = 320  # after binning; its tables take about 2 GB
 _COMFORTABLE_BOX = 160
 
 
