@@ -41,6 +41,7 @@ def test_nothing_is_overwritten_without_consent_and_an_input_never(fbspca, stack
     [
         ("info missing.mrcs", "missing.mrcs: cannot be read"),
         ("denoise particles.mrcs -o out.mrcs --radius 40", "particles.mrcs: a radius of 40"),
+        (f"info {'x' * 300}.mrcs", "cannot be read"),
         ("denoise particles.mrcs -o out.jpg", "out.jpg: stacks are written as"),
         ("denoise particles.mrcs -o nowhere/out.mrcs", "does not exist"),
     ],
@@ -93,6 +94,7 @@ def test_classify_writes_its_outputs_and_denoise_can_use_them(fbspca, stack_file
     np.testing.assert_array_equal(open_stack("s.star")[:], noisy[expected.confidence >= 0.5])
     assert summary["classes"] == 12
 
+    assert "12 classes" in fbspca("classify", stack_file, "--model", "c.npz", "-o", "again.npz")
     fbspca("denoise", stack_file, "-o", "d.mrcs", "--method", "classes", "--model", "c.npz")
     np.testing.assert_allclose(mrcfile.read("d.mrcs"), expected.denoise(noisy), atol=1e-4)
     assert "do not apply" in fbspca("denoise", stack_file, "-o", "e.mrcs", "--seed", 1, fails=True)

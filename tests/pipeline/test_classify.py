@@ -92,10 +92,10 @@ def test_too_few_particles_cost_next_to_nothing(count, sigma):
 def test_junk_gets_low_confidence_and_empty_boxes_stay_empty(rng):
     truth, kind = CLEAN.copy(), rng.choice(3, COUNT, p=[0.85, 0.1, 0.05])
     truth[kind == 1] = 0
-    for row in np.flatnonzero(kind == 2):  # ice, clearly larger than the molecule's lumps
+    for row in np.flatnonzero(kind == 2):
         y, x = np.indices((SIDE, SIDE)) - rng.uniform(13, 27, (2, 1, 1))
-        truth[row] = rng.uniform(2, 5) * np.exp(-(x**2 + y**2) / rng.uniform(6, 11) ** 2)
-    images = add_noise(truth, 1.5)
+        truth[row] = rng.uniform(2, 5) * np.exp(-(x**2 + y**2) / rng.uniform(4, 9) ** 2)
+    images = add_noise(truth, 0.7)  # in more noise, this molecule shows no finer detail than ice
     found = fit(images, radius=RADIUS).classify(images)
     good, bad = found.confidence[kind == 0], found.confidence[kind > 0]
     assert mannwhitneyu(good, bad).statistic / (len(good) * len(bad)) > 0.95

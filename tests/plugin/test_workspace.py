@@ -4,6 +4,7 @@ import mrcfile
 import numpy as np
 import pytest
 from napari.components import ViewerModel
+from napari.utils.notifications import notification_manager
 
 from napari_fbspca import open_stack
 from napari_fbspca.io.samples import realistic_stack
@@ -87,3 +88,12 @@ def test_steering_leaves_the_users_own_display_settings(workspace):
     raw.visible, turned.contrast_limits = False, (0, 1)
     workspace.session.steer(20)
     assert (raw.visible, turned.contrast_limits) == (False, [0, 1])
+
+
+def test_sliding_to_a_bad_image_gives_a_message(stack_file):
+    workspace = analysed(open_stack(stack_file))
+    with mrcfile.mmap(stack_file, "r+") as file:
+        file.data[7, 0, 0] = np.nan
+    with notification_manager:
+        workspace.viewer.dims.set_current_step(0, 7)
+        assert "image 7 " in notification_manager.records[-1].message

@@ -4,6 +4,7 @@ from qtpy.QtCore import Qt, QThreadPool
 from qtpy.QtWidgets import QFileDialog
 
 from napari_fbspca import fit
+from napari_fbspca.plugin.writer import write
 from napari_fbspca.widgets.dock import open_docks
 from tests.synthetic import add_noise, particles, save_star
 from tests.widgets.conftest import GatedArray
@@ -149,3 +150,45 @@ def test_the_cluster_field_is_used(user, noisy):
     user["scheduler"].setText("nonsense://127.0.0.1")
     user.run()
     assert "nonsense://127.0.0.1: no Dask scheduler answers" in user.text
+
+
+def test_cancelling_a_second_run_brings_the_finished_result_back(user, noisy, tmp_path):
+    array = GatedArray(np.tile(noisy, (11, 1, 1)), shortest_held=100)
+    array.gate.set()
+    user.viewer.add_image(array, name="large", contrast_limits=(-3, 6))
+    user.run(15)
+    finished = user.pixels("large denoised", 0)
+    array.gate.clear()
+    user["radius"].setValue(9)
+    user.click("run")
+    user.qtbot.waitUntil(lambda: "Provisional: " in user.text, timeout=30_000)
+    with pytest.raises(ValueError, match="provisional"):
+        write(
+            str(tmp_path / "a.mrcs"),
+            *user.viewer.layers["large denoised"].as_layer_data_tuple()[:2],
+        )
+    user.click("cancel")
+    let_workers_end(user, array.gate)
+    np.testing.assert_array_equal(user.pixels("large denoised", 0), finished)
+    assert "Provisional" not in user.text
+
+
+def test_options_belong_to_their_stack(analysed, noisy):
+    analysed["whiten"].setChecked(False)
+    analysed.run()
+    analysed.viewer.add_image(noisy, name="other", scale=(1, 1.5, 1.5), units=("pixel", "Å", "Å"))
+    assert analysed["whiten"].isChecked()
+    analysed["layer"].setCurrentText("particles")
+    assert not analysed["whiten"].isChecked()
+
+
+def test_a_stack_that_is_opened_again_takes_over_its_old_results(analysed, stack_file):
+    analysed.viewer.layers.remove("particles")
+    analysed.viewer.open(stack_file, plugin="napari-fbspca")
+    analysed.run()
+    assert analysed.layer_names == ["particles", "particles denoised", "particles eigenimage"]
+
+
+def test_file_save_spares_every_open_input(analysed, stack_file, noisy):
+    with pytest.raises(ValueError, match="never overwritten"):
+        write(str(stack_file), noisy, {})

@@ -63,7 +63,8 @@ def test_a_selection_is_exported_saved_and_restored(classified, expected, noisy,
     assert "600 of 600 selected" in classified.text
     classified.viewer.open(tmp_path / "a.npz", plugin="napari-fbspca")
     classified.wait()
-    assert f"{chosen.sum()} of 600 selected" in classified.text
+    classified["threshold"].setValue(1)
+    assert f"{chosen.sum()} of 600 selected, within the saved selection" in classified.text
 
 
 def test_the_lasso_selects_what_it_surrounds(classified):

@@ -63,8 +63,9 @@ def classify(arguments: Namespace) -> None:
         arguments, stack, arguments.output, arguments.averages, arguments.table, arguments.select
     )
     with ProgressBar() as progress, runner_at(arguments.scheduler, progress) as runner:
-        fitted = _model(arguments, stack, runner)[0]
-        classes = _classify(arguments, stack, fitted, runner)
+        fitted, classes = _model(arguments, stack, runner)
+        if classes is None or _given(arguments, ClassSettings) or not classes.belongs_to(stack):
+            classes = _classify(arguments, stack, fitted, runner)
         selection = classes.assignments.confidence >= arguments.min_confidence
         save_classes(arguments.output, classes, selection)
         if arguments.table:

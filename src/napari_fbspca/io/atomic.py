@@ -7,17 +7,21 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.source import reading
 
 
 def check_target(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
     """Refuse, before any work is done, an output that would lose data or cannot be made."""
-    if path.is_dir():
-        raise InputError(f"{path}: this is a folder. Give a file name.")
-    if not path.parent.is_dir():
-        raise InputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
-    if not path.exists():
-        return
-    if any(source.exists() and path.samefile(source) for source in inputs):
+    with reading(path):
+        if path.is_dir():
+            raise InputError("this is a folder. Give a file name.")
+        if not path.parent.is_dir():
+            raise InputError(f"the folder {path.parent} does not exist. Create it first.")
+        if not os.access(path.parent, os.W_OK):
+            raise InputError("you may not write to this folder. Choose another.")
+        if not path.exists():
+            return
+    if any(os.access(source, os.F_OK) and path.samefile(source) for source in inputs):
         raise InputError(f"{path}: this is an input, and is never overwritten. Use another name.")
     if not overwrite:
         raise InputError(f"{path}: the file exists. Use another name, or allow it (--overwrite).")

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from natsort import natsorted, ns
 
-from napari_fbspca.errors import InputError, InputWarning, about
+from napari_fbspca.errors import InputError, InputWarning
 from napari_fbspca.io import mrc
 from napari_fbspca.io.cryosparc import read_cs
 from napari_fbspca.io.locating import locate
@@ -55,7 +55,7 @@ def open_stack(
         raise InputError("no file was given. Choose at least one.")
     opened = Opened(tuple(paths), Path(data_dir).absolute() if data_dir else None, signed_bytes)
     origin = paths[0].parent if paths[1:] else paths[0]
-    with about(origin):
+    with reading(origin):
         if has_suffix(origin, LIST_SUFFIXES) and not origin.is_dir():
             stack = _open_list(origin, opened.data_dir, signed_bytes)
         else:
@@ -68,8 +68,7 @@ def open_stack(
 
 
 def _open_list(path: Path, data_dir: Path | None, signed_bytes: bool | None) -> Stack:
-    with reading(path):
-        listed = read_star(path) if has_suffix(path, (".star",)) else read_cs(path)
+    listed = read_star(path) if has_suffix(path, (".star",)) else read_cs(path)
     number_of = {name: number for number, name in enumerate(dict.fromkeys(listed.files))}
     sources = [_open_images(file, signed_bytes) for file in locate([*number_of], path, data_dir)]
     whole = Stack.of(sources, str(path), path)

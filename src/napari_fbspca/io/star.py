@@ -25,12 +25,13 @@ _CTF_LABELS = {
     "scale": "rlnCtfScalefactor",
     "pixel_size_angstrom": "rlnImagePixelSize",
 }
-_OPTICS_LABELS = "rlnImagePixelSize", "rlnVoltage", "rlnSphericalAberration", "rlnAmplitudeContrast"
 _GROUP, _PREMULTIPLIED = "rlnOpticsGroup", "rlnCtfDataAreCtfPremultiplied"
 _NUMERIC = [
     *_CTF_LABELS.values(), _GROUP, _PREMULTIPLIED, "rlnDetectorPixelSize", "rlnMagnification",
     "rlnOriginX", "rlnOriginY", "rlnOriginXAngst", "rlnOriginYAngst", "rlnImageDimensionality",
 ]  # fmt: skip
+# RELION wants optics even for particles without a CTF.
+_PLACEHOLDERS = {"rlnVoltage": 300, "rlnSphericalAberration": 2.7, "rlnAmplitudeContrast": 0.1}
 IMAGE_NAME = "rlnImageName"
 _REFERENCE = re.compile(r"(?:(\d{1,12})@)?(.+?)(?::mrcs?)?", re.DOTALL)
 
@@ -142,12 +143,13 @@ def new_tables(stack: Stack, image_names: list[str]) -> list[Table]:
     """A RELION 3.1 file for a stack that did not come from one, with what is known of it."""
     metadata, size = stack.metadata, stack.pixel_size or 1.0
     columns: dict[str, Array] = {_CTF_LABELS["pixel_size_angstrom"]: np.full(len(stack), size)}
+    columns |= {label: np.full(len(stack), value) for label, value in _PLACEHOLDERS.items()}
     if metadata.ctf is not None:
         columns |= {label: metadata.ctf[name] for name, label in _CTF_LABELS.items()}
     if metadata.origins is not None:
         x, y = size * metadata.origins.T
         columns |= {"rlnOriginXAngst": x, "rlnOriginYAngst": y}
-    shared = {label: columns.pop(label) for label in _OPTICS_LABELS if label in columns}
+    shared = {label: columns.pop(label) for label in ["rlnImagePixelSize", *_PLACEHOLDERS]}
     groups, group_of = np.unique(np.column_stack([*shared.values()]), axis=0, return_inverse=True)
 
     def text(values: Iterable[float]) -> str:

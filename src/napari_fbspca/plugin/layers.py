@@ -18,6 +18,7 @@ LayerData: TypeAlias = tuple[Any, dict[str, Any], str]
 # Keys in a layer's metadata.
 RESULT_MARK = "fbspca_result"
 INPUT_FILES = "fbspca_inputs"
+PROVISIONAL = "fbspca_provisional"
 MODEL_FILE = "fbspca_model"
 
 

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from napari.utils.notifications import show_error
 
 from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.execution import batch_size, single_threaded_blas
 from napari_fbspca.plugin import guard
@@ -40,10 +42,17 @@ class LazyImages:
             return np.zeros((1,) * self.ndim, np.float32)
         chosen, step = self.stack.select(indices.ravel()), batch_size(self.stack)
         images = np.empty((indices.size, *self.shape[-2:]), np.float32)
-        with single_threaded_blas():  # waking its threads takes longer than one image does
-            for start in range(0, len(chosen), step):
-                part = slice(start, start + step)
-                images[part] = self.render(chosen.select(part))
+        try:
+            with single_threaded_blas():  # waking its threads takes longer than one image does
+                for start in range(0, len(chosen), step):
+                    part = slice(start, start + step)
+                    images[part] = self.render(chosen.select(part))
+        except InputError as error:
+            if indices.size > 1:
+                raise
+            # The slider has come to a bad image, and napari cannot take an error from here.
+            show_error(str(error))
+            images[:] = np.nan
         return images.reshape(*indices.shape, *self.shape[-2:])[..., *keys[-2:]]
 
     def _one_key_per_axis(self, key: Any) -> list[Any]:

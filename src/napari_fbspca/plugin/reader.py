@@ -75,5 +75,5 @@ def _is_ours(path: Path) -> bool:
             if path.is_dir()
             else has_suffix(path, IMAGE_SUFFIXES + LIST_SUFFIXES)
         )
-    except InputError:
+    except (InputError, OSError):
         return False

@@ -47,6 +47,10 @@ class Session:
     def denoiser(self) -> Denoiser:
         return self._preview.denoiser
 
+    @property
+    def shows_mosaic(self) -> bool:
+        return self.view in _MOSAICS
+
     def carry_on_from(self, other: "Session") -> None:
         """Take over what the user chose while looking at the provisional result."""
         if other.component != other.fitted.spectrum.ranking[0]:
@@ -122,7 +126,7 @@ class Session:
         self._peak = float(np.abs(self._unturned).max())
 
     def _leave_mosaic(self) -> None:
-        if self.view in _MOSAICS:
+        if self.shows_mosaic:
             self.view = VIEWS[0]
 
     def _settle(self) -> None:

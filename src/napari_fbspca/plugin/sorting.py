@@ -16,13 +16,14 @@ _LASSO_PIXELS = 1024
 
 @dataclass(eq=False)
 class Sorting:
-    """A particle is selected if it passes all three: its class, the lasso and the threshold."""
+    """A particle is selected if it passes all: class, lasso, threshold and saved selection."""
 
     classes: Classification
     tiles: dict[int, tuple[str, Array]] = field(init=False)  # by label: caption and picture
     labels: Sequence[int] = ()  # none stands for all
     region: Array | None = None  # a mask over the particles
     threshold: float = 0.0
+    saved: Array | None = None  # the mask that came with a file
 
     def __post_init__(self) -> None:
         radius, found = self.classes.fitted.preparation.binned_radius, self.classes.assignments
@@ -40,7 +41,9 @@ class Sorting:
         passes: Array = found.confidence >= self.threshold
         if self.labels:
             passes &= np.isin(found.labels, self.labels)
-        return passes if self.region is None else passes & self.region
+        for mask in self.region, self.saved:
+            passes &= True if mask is None else mask
+        return passes
 
     def lasso(self, outline: Array) -> None:
         """Keep the particles inside a polygon of the scatter plot."""
@@ -55,7 +58,7 @@ class Sorting:
         self.region = np.asarray(bitmap)[y, x]
 
     def reset(self) -> None:
-        self.labels, self.region, self.threshold = (), None, 0.0
+        self.labels, self.region, self.threshold, self.saved = (), None, 0.0, None
 
 
 def class_tiles(averages: Array, counts: Array, radius: float) -> list[tuple[str, Array]]:

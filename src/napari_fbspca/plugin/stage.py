@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_fbspca.plugin.layers import (
     INPUT_FILES,
+    PROVISIONAL,
     RESULT_MARK,
     Layer,
     Viewer,
@@ -26,6 +27,7 @@ class Stage:
 
     def __init__(self, viewer: Viewer) -> None:
         self._viewer = viewer
+        self.provisional: set[Layer] = set()  # the sources whose results are
         self._shown: list[Layer] = []
         self._styles: WeakKeyDictionary[Layer, dict[str, Any]] = WeakKeyDictionary()
         self._layers: dict[tuple[Layer, str], Layer] = {}
@@ -40,6 +42,7 @@ class Stage:
         if (layer := self.get(source, role)) is None:
             metadata = {RESULT_MARK: role, INPUT_FILES: files_of(source)}
             name = f"{source.name} {role}"
+            self._remove_orphan(name)
             layer = self._viewer.add_image(data, name=name, rgb=False, metadata=metadata, **options)
             self._layers[source, role] = layer
         else:
@@ -47,7 +50,18 @@ class Stage:
             # Only what we want otherwise than before, so that the user's own contrast stays.
             _restyle(layer, {k: v for k, v in options.items() if self._styles[layer].get(k) != v})
         self._styles[layer] = options
+        layer.metadata[PROVISIONAL] = source in self.provisional
         return layer
+
+    def _remove_orphan(self, name: str) -> None:
+        """The results of a removed stack stay, until a new stack's results need their name."""
+        for layer in list(self._viewer.layers):
+            owners = [source for (source, _), known in self._layers.items() if known is layer]
+            is_orphan = RESULT_MARK in layer.metadata and not any(
+                s in self._viewer.layers for s in owners
+            )
+            if layer.name == name and is_orphan:
+                self._viewer.layers.remove(layer)
 
     def show_circle(self, source: Layer, radius: float) -> None:
         """The source alone, with the radius drawn on it. A grid would draw it beside."""
@@ -88,7 +102,8 @@ class Stage:
             return  # what the user has shown or hidden since then stays so
         self._shown, ours = shown, set(self._layers.values())
         for layer in self._viewer.layers:
-            managed = layer in ours or layer in shown or (is_input(layer) and layer.ndim > 2)
+            is_stack = is_input(layer) and layer.ndim > 2
+            managed = is_stack or layer in ours or layer in shown or RESULT_MARK in layer.metadata
             if managed and layer.visible != (layer in shown):
                 layer.visible = layer in shown
         side_by_side = _CIRCLE not in roles and len(shown) > 1

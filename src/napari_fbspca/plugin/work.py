@@ -58,7 +58,7 @@ def apply_model(path: Path, stack: Stack, progress: Progress) -> Result:
     fitted, saved = load_saved(path, runner)
     notes, sorting = [f"Model: {path.name}.", *check_saved_model(fitted, stack)], None
     if saved is not None and saved[0].belongs_to(stack):
-        sorting = Sorting(saved[0], region=saved[1])
+        sorting = Sorting(saved[0], saved=saved[1])
     elif saved is not None:
         notes.append("Its classes belong to another stack, and are left out.")
     result = Result.of(stack, replace(fitted, notes=(*notes, *fitted.notes)), runner, path)

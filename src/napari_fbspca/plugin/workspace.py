@@ -28,6 +28,7 @@ class Workspace:
     def __init__(self, viewer: Viewer) -> None:
         self.viewer, self.stage = viewer, Stage(viewer)
         self._sessions: dict[Layer, Session] = {}
+        self._finished: dict[Layer, Session] = {}  # to fall back on, if a run does not finish
         self.source: Layer | None = None
         self.scheduler = ""  # the address of a Dask cluster for long work
         # napari holds methods weakly but lambdas strongly. So the workspace lives as long as
@@ -56,9 +57,13 @@ class Workspace:
     def input_files(self) -> list[Path]:
         return [path for layer in self.inputs for path in files_of(layer)]
 
+    @property
+    def dropped_models(self) -> list[Layer]:
+        return [layer for layer in self.viewer.layers if MODEL_FILE in layer.metadata]
+
     def take_dropped_model(self) -> Path | None:
         """The model file that waits for a stack, once there is one. Its stand-in layer goes."""
-        waiting = [layer for layer in self.viewer.layers if MODEL_FILE in layer.metadata]
+        waiting = self.dropped_models
         if not waiting or self.source is None:
             return None
         for layer in waiting:
@@ -82,10 +87,23 @@ class Workspace:
         session = Session(self.stage, source, result, self.session_changed.emit)
         if (previous := self._sessions.get(source)) and previous.result.refined_by(result):
             session.carry_on_from(previous)
+        if not result.provisional:
+            self._finished[source] = session
+        self._install(session)
+
+    def withdraw_previews(self) -> None:
+        """A run has stopped short: bring back what its provisional result replaced."""
+        for source, session in self._finished.items():
+            if self._sessions[source] is not session and source in self.viewer.layers:
+                self._install(session)
+
+    def _install(self, session: Session) -> None:
+        source, provisional = session.source, session.result.provisional
         self._sessions[source] = session
+        (self.stage.provisional.add if provisional else self.stage.provisional.discard)(source)
         self.choose(source)
         session.show()
-        if not result.provisional:  # napari is slow to remove a layer, and a preview is in a hurry
+        if not provisional:  # napari is slow to remove a layer, and a preview is in a hurry
             self.stage.tidy()
 
     def _on_drag(self, viewer: Viewer, event: Any) -> Iterator[None]:
@@ -111,6 +129,8 @@ class Workspace:
             return
         layer.events.name.disconnect(self._on_renamed)
         self._sessions.pop(layer, None)
+        self._finished.pop(layer, None)
+        self.stage.provisional.discard(layer)
         self.layers_changed.emit()
         if layer is self.source:
             self.choose(next(reversed(self.inputs), None))

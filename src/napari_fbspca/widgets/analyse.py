@@ -37,7 +37,7 @@ class AnalyseDock(SnugDock):
         self._options = Options()
         self._run = button("Run", "run", "Find the eigenimages and denoise.", self._on_run)
         self._jobs, self._estimate = JobBar("cancel"), JobBar("cancel_estimate", quiet=True)
-        self._opener = Opener(self.workspace.viewer, self._jobs, self._options)
+        self._opener = Opener(self.workspace.viewer, self._options)
         self._bin = button("", "bin", "Only the finest detail is lost.", self._on_bin)
         self._notes = text_label()
         self._notes.setStyleSheet("font-size: 11px")
@@ -46,7 +46,8 @@ class AnalyseDock(SnugDock):
         form.addRow("Radius", row(self._radius, self._run))
         self.column.addLayout(form)
         more = folded("More options", "options", "CTF, centring, binning…", self._options.native)
-        for widget in self._bin, self._opener.find_button, self._jobs, self._notes, more:
+        opening = self._opener.jobs, self._opener.find_button
+        for widget in self._bin, *opening, self._jobs, self._notes, more:
             self.column.addWidget(widget)
         self.column.addWidget(self._estimate)
         self.column.addStretch()
@@ -60,13 +61,16 @@ class AnalyseDock(SnugDock):
         self._layer.changed.connect(self.workspace.choose)
         self._radius.valueChanged.connect(self._on_radius_changed)
         self._jobs.busy_changed.connect(self._on_busy)
+        self._jobs.stopped_short.connect(self.workspace.withdraw_previews)
         self._options.scheduler.value = self.workspace.scheduler
         self._options.scheduler.changed.connect(self._on_scheduler)
         self._options.binning.changed.connect(self._suggest_binning)
         self.workspace.layers_changed.connect(self._list_layers)
         self.workspace.source_changed.connect(self._on_source_changed)
+        self.workspace.session_changed.connect(self._show_notes)
         self.workspace.model_dropped.connect(self._settle_soon)
         self._running_on: Layer | None = None
+        self._had_source = False
         self._on_source_changed()
 
     def on_closed(self) -> None:
@@ -74,6 +78,7 @@ class AnalyseDock(SnugDock):
         self._settle.stop()
         self.workspace.layers_changed.disconnect(self._list_layers)
         self.workspace.source_changed.disconnect(self._on_source_changed)
+        self.workspace.session_changed.disconnect(self._show_notes)
         self.workspace.model_dropped.disconnect(self._settle_soon)
         self.workspace.stage.tidy()
 
@@ -106,6 +111,10 @@ class AnalyseDock(SnugDock):
             self._jobs.say(headline(session.fitted))
         elif source is not None and not source.rgb:
             self._radius.display(source)
+        # Options belong to a stack. Only those set before any was open are meant for the first.
+        if session is not None or self._had_source:
+            self._options.display(session.fitted.settings if session else Settings())
+        self._had_source = source is not None
         self._show_notes()
         self._suggest_binning()
         self._settle.start()
@@ -119,6 +128,8 @@ class AnalyseDock(SnugDock):
         self._run.setDisabled(busy)
         if not busy:
             self._running_on = None
+            if self.workspace.dropped_models:
+                self._settle.start()
 
     def _suggested_binning(self) -> int:
         source = self.workspace.source
@@ -138,7 +149,7 @@ class AnalyseDock(SnugDock):
     def _show_source(self) -> None:
         source, session = self.workspace.source, self.workspace.session
         self.workspace.stage.tidy()
-        if (model := self.workspace.take_dropped_model()) is not None:
+        if not self._jobs.busy and (model := self.workspace.take_dropped_model()):
             self._start(partial(work.apply_model, model))
         elif session is not None:
             session.show()
@@ -193,6 +204,5 @@ class AnalyseDock(SnugDock):
         self.workspace.present(source, result)
         self._radius.display(source, result.fitted.preparation.radius)
         self._jobs.say(f"Provisional: {headline(result.fitted)}" if result.provisional else "")
-        self._show_notes()
         if self.parent() is not None:
             open_docks(self.workspace.viewer)

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from qtpy.QtWidgets import QAbstractItemView, QCheckBox, QSpinBox, QTabWidget, QWidget
+from qtpy.QtWidgets import QAbstractItemView, QCheckBox, QSpinBox
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.pipeline.classification import ClassSettings
@@ -18,6 +18,7 @@ from napari_fbspca.widgets.controls import (
     named,
     quietly,
     row,
+    tabs,
     text_label,
 )
 from napari_fbspca.widgets.dock import ResultDock
@@ -57,14 +58,10 @@ class ClassesDock(ResultDock):
             ScatterPlot(self._on_lasso),
             ConfidencePlot(self._on_threshold),
         )
-        self._views = named(QTabWidget(), "class_views", "")
-        views: dict[str, QWidget] = {
-            "Averages": self._gallery,
-            "Map": self._scatter,
-            "Confidence": self._confidence,
-        }
-        for title, view in views.items():
-            self._views.setTabToolTip(self._views.addTab(view, title), view.toolTip())
+        self._views = tabs(
+            "class_views",
+            {"Averages": self._gallery, "Map": self._scatter, "Confidence": self._confidence},
+        )
         self._views.currentChanged.connect(self._show_selection)
         self.column.addWidget(self._views, 1)
 
@@ -76,27 +73,27 @@ class ClassesDock(ResultDock):
         )
         self._selected = text_label()
         everything = button(
-            "Select all", "select_all", "Undo class, lasso and threshold.", self._on_reset
+            "Select all", "select_all", "Undo every selection, a saved one too.", self._on_reset
         )
-        export = ExportPanel("export_classes", CLASS_EXPORTS, self.workspace)
-        self._tools = column(
-            self._threshold, row(self._selected, everything), self._members, export
-        )
+        self.footer.addWidget(ExportPanel("export_classes", CLASS_EXPORTS, self.workspace))
+        self._tools = column(self._threshold, row(self._selected, everything), self._members)
         self.column.addWidget(self._tools)
 
     def display(self, session: Session) -> None:
-        if self._shown == (session, session.sorting):
-            return
-        self._jobs.reset()
-        self._members.reset()
-        self._shown = session, session.sorting
-        self._on_busy(False)
+        if self._shown != (session, session.sorting):
+            self._turn_to(session)
 
     def clear(self) -> None:
-        self._shown = None, None
+        self._turn_to(None)
+
+    def _turn_to(self, session: Session | None) -> None:
+        interrupted = self._jobs.busy
         self._jobs.reset()
         self._members.reset()
+        self._shown = session, session.sorting if session else None
         self._on_busy(False)
+        if interrupted:
+            self._jobs.say("Classifying was cancelled, since another stack or run is shown.")
 
     def _on_busy(self, busy: bool) -> None:
         """While the averages sharpen they cannot be picked. Afterwards, the result is shown."""
@@ -155,7 +152,9 @@ class ClassesDock(ResultDock):
             self._selected.clear()
             return
         found, selection = sorting.classes.assignments, sorting.selection
-        self._selected.setText(f"{selection.sum():,} of {len(selection):,} selected")
+        limited = sorting.saved is not None and not sorting.saved.all()
+        within = ", within the saved selection" if limited else ""
+        self._selected.setText(f"{selection.sum():,} of {len(selection):,} selected{within}")
         self._threshold.display(round(100 * sorting.threshold), 0, 100)
         with quietly(self._gallery):
             for place, label in enumerate(sorting.tiles):

@@ -14,6 +14,7 @@ from qtpy.QtWidgets import (
     QSizePolicy,
     QSlider,
     QSpinBox,
+    QTabWidget,
     QVBoxLayout,
     QWidget,
 )
@@ -57,6 +58,13 @@ def _holder(layout: QBoxLayout, widgets: tuple[QWidget, ...]) -> QWidget:
     layout.setContentsMargins(0, 0, 0, 0)
     for widget in widgets:
         layout.addWidget(widget)
+    return holder
+
+
+def tabs(name: str, pages: dict[str, QWidget]) -> QTabWidget:
+    holder = named(QTabWidget(), name, "")
+    for title, page in pages.items():
+        holder.setTabToolTip(holder.addTab(page, title), page.toolTip())
     return holder
 
 

@@ -34,7 +34,7 @@ class DenoiseDock(ResultDock):
         self._add_filter()
         self._add_views()
         self._command = CommandLine()
-        self.column.addWidget(ExportPanel("export", MODEL_EXPORTS, self.workspace))
+        self.footer.addWidget(ExportPanel("export", MODEL_EXPORTS, self.workspace))
         self.column.addWidget(self._command)
         self.column.addStretch()
         self.refresh()

@@ -70,7 +70,13 @@ class ResultDock(Dock):
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self._hint = text_label()
-        self.column.addWidget(self._hint)
+        # What is in the footer stays enabled, so that an export can always be cancelled.
+        self._controls, self.footer = QWidget(), self.column
+        self.footer.addWidget(self._hint)
+        self.footer.addWidget(self._controls, 1)
+        self.column = QVBoxLayout(self._controls)
+        self.column.setContentsMargins(0, 0, 0, 0)
+        self.column.setSpacing(4)
         self.workspace.session_changed.connect(self.refresh)
 
     @property
@@ -83,7 +89,7 @@ class ResultDock(Dock):
         session = self.workspace.session
         self._hint.setText(_PROVISIONAL if session else "Press Run in the Analyse dock first.")
         self._hint.setVisible(session is None or session.result.provisional)
-        self.content.setEnabled(session is not None)
+        self._controls.setEnabled(session is not None)
         if session is None:
             self.clear()
         else:

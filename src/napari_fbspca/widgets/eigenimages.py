@@ -1,13 +1,13 @@
 """The Eigenimages dock: which patterns there are, whether they are signal, and steering."""
 
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QCheckBox, QComboBox, QDial, QTabWidget, QWidget
+from qtpy.QtWidgets import QCheckBox, QComboBox, QDial
 
 from napari_fbspca.core.spectrum import Component
 from napari_fbspca.pipeline.report import describe_component
 from napari_fbspca.plugin.layers import Viewer
 from napari_fbspca.plugin.session import PARTS, Session
-from napari_fbspca.widgets.controls import NumberRow, button, named, quietly, row, text_label
+from napari_fbspca.widgets.controls import NumberRow, button, named, quietly, row, tabs, text_label
 from napari_fbspca.widgets.dock import ResultDock
 from napari_fbspca.widgets.gallery import Gallery
 from napari_fbspca.widgets.plots import HistogramPlot, SpectrumPlot
@@ -73,18 +73,16 @@ class EigenimagesDock(ResultDock):
         self._gallery.currentRowChanged.connect(self._select_ranked)
         self._spectrum = SpectrumPlot(lambda component: self.session.select(component))
         self._histogram = HistogramPlot()
-        self._views = named(QTabWidget(), "views", "")
-        views: dict[str, QWidget] = {
-            "Gallery": self._gallery,
-            "Spectrum": self._spectrum,
-            "Histogram": self._histogram,
-        }
-        for title, view in views.items():
-            self._views.setTabToolTip(self._views.addTab(view, title), view.toolTip())
+        self._views = tabs(
+            "views",
+            {"Gallery": self._gallery, "Spectrum": self._spectrum, "Histogram": self._histogram},
+        )
         self._views.currentChanged.connect(self._show_plots)
         self.column.addWidget(self._views, 1)
 
     def display(self, session: Session) -> None:
+        if session.shows_mosaic:  # the next frame would leave it
+            self._set_playing(False)
         self._angle.display(round(session.angle), 0, 360)
         with quietly(self._part, self._used):
             self._part.setCurrentText(session.part)

@@ -92,6 +92,7 @@ class ExportPanel(QWidget):
 
     def _on_save(self) -> None:
         if (session := self._workspace.session) is None:
+            self._jobs.say("There is nothing to save yet. Press Run first.", error=True)
             return
         if session.result.provisional:
             self._jobs.say(

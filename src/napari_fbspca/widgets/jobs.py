@@ -61,6 +61,7 @@ class JobBar(QWidget):
 
     busy_changed = Signal(bool)
     failed = Signal(object)
+    stopped_short = Signal()  # by Cancel or by an error
 
     def __init__(self, cancel_name: str, *, quiet: bool = False) -> None:
         """A quiet bar is for jobs too short to watch: it shows only their errors."""
@@ -103,6 +104,7 @@ class JobBar(QWidget):
             self._job.cancelled.set()
             self._set_job(None)
             self.say("Cancelled.")
+            self.stopped_short.emit()
 
     def reset(self) -> None:
         """Cancel without a word."""
@@ -151,6 +153,7 @@ class JobBar(QWidget):
         if job.error is None:
             self._on_done(job.result)
         elif not isinstance(job.error, _CancelledError):
+            self.stopped_short.emit()
             self.fail(job.error)
 
 

@@ -17,10 +17,10 @@ _FILTER = f"Particles (*{' *'.join(LIST_SUFFIXES + IMAGE_SUFFIXES)});;Models (*.
 
 
 class Opener:
-    """Two buttons, for the dock to place; the second shows only when stacks are missing."""
+    """Two buttons and a bar for the dock to place. One shows only when stacks are missing."""
 
-    def __init__(self, viewer: Viewer, jobs: JobBar, options: Options) -> None:
-        self._viewer, self._jobs, self._options = viewer, jobs, options
+    def __init__(self, viewer: Viewer, options: Options) -> None:
+        self._viewer, self._options, self.jobs = viewer, options, JobBar("cancel_open")
         self._paths: list[str] = []
         self.open_button = button(
             "Open…", "open", "Open particles, or a saved model.", self._on_open
@@ -29,16 +29,16 @@ class Opener:
             "Point at the folder…", "find", "Choose the folder that has the stacks.", self._on_find
         )
         self.find_button.hide()
-        jobs.failed.connect(self._on_failed)
+        self.jobs.failed.connect(self._on_failed)
 
     def _on_open(self) -> None:
-        paths = QFileDialog.getOpenFileNames(self._jobs, "Open particles", "", _FILTER)[0]
+        paths = QFileDialog.getOpenFileNames(self.jobs, "Open particles", "", _FILTER)[0]
         if paths:
             self._paths = paths
             self._start(None)
 
     def _on_find(self) -> None:
-        if folder := QFileDialog.getExistingDirectory(self._jobs, "The folder with the stacks"):
+        if folder := QFileDialog.getExistingDirectory(self.jobs, "The folder with the stacks"):
             self._start(folder)
 
     def _start(self, data_dir: str | None) -> None:
@@ -47,11 +47,11 @@ class Opener:
             try:
                 self._on_read(*read_model(self._paths[0]))
             except InputError as error:
-                self._jobs.fail(error)
+                self.jobs.fail(error)
             return
         signed_bytes = self._options.signed_bytes
         read = partial(open_stack, self._paths, data_dir=data_dir, signed_bytes=signed_bytes)
-        self._jobs.start(lambda _: stack_layer(read()), self._on_read)
+        self.jobs.start(lambda _: stack_layer(read()), self._on_read)
 
     def _on_read(self, layer: LayerData) -> None:
         self._viewer.add_image(layer[0], **layer[1])
