@@ -9,8 +9,8 @@ from skimage.metrics import structural_similarity
 from benchmarks.datasets import ROOT, SCORED, disk, ribosome, sample_molecule, score, with_noise
 from benchmarks.rivals import PixelPCA, PolarPCA
 from napari_fbspca import fit
-from napari_fbspca.core.basis import Basis
-from napari_fbspca.core.rank import marchenko_pastur, noise_edge
+from napari_fbspca.core.basis.functions import Basis
+from napari_fbspca.core.pca.rank import marchenko_pastur, noise_edge
 
 RADIUS = 42  # of the sample molecule, in its 96 px box
 

@@ -5,7 +5,7 @@ from scipy import fft, sparse
 from scipy.sparse.linalg import eigsh
 
 from benchmarks.datasets import disk
-from napari_fbspca.core.rank import noise_and_ranks, wiener_weights
+from napari_fbspca.core.pca.rank import noise_and_ranks, wiener_weights
 
 
 class PixelPCA:

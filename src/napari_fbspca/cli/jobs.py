@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_fbspca.cli.progress import ProgressBar
-from napari_fbspca.core.choice import Choice
+from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.errors import InputError, InputWarning, about
 from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.opening import has_suffix, open_stack

@@ -13,11 +13,11 @@ from typing import Self
 import numpy as np
 
 from napari_fbspca.core import fourier
-from napari_fbspca.core.basis import Basis
-from napari_fbspca.core.extent import SMALLEST_RADIUS
-from napari_fbspca.core.moments import Moments, Observed
-from napari_fbspca.core.spectrum import Spectrum
-from napari_fbspca.core.transform import Transform
+from napari_fbspca.core.basis.functions import Basis
+from napari_fbspca.core.basis.transform import Transform
+from napari_fbspca.core.imaging.extent import SMALLEST_RADIUS
+from napari_fbspca.core.pca.moments import Moments, Observed
+from napari_fbspca.core.pca.spectrum import Spectrum
 from napari_fbspca.core.types import Array, Mapper
 
 COARSE_SIDE = 48

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core.ctf import PARAMETERS
+from napari_fbspca.core.imaging.ctf import PARAMETERS
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 

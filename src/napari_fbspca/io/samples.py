@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_fbspca.core import ctf, fourier
+from napari_fbspca.core import fourier
+from napari_fbspca.core.imaging import ctf
 from napari_fbspca.core.phantom import Molecule, rotations_from
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.metadata import Metadata

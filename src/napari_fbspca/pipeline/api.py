@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_fbspca.core.choice import Choice
+from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, InputWarning
 from napari_fbspca.io.atomic import check_target

@@ -9,10 +9,10 @@ from typing import Self
 import numpy as np
 
 from napari_fbspca.core import fourier
+from napari_fbspca.core.basis.steering import steer
 from napari_fbspca.core.classes.mixture import NO_CLASS, NOTHING, Mixture
 from napari_fbspca.core.classes.space import Space
 from napari_fbspca.core.grid import embed
-from napari_fbspca.core.steering import steer
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.denoise import ClassDenoiser, Denoiser

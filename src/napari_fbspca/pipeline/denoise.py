@@ -7,12 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core.choice import Choice
 from napari_fbspca.core.classes.mixture import Mixture
 from napari_fbspca.core.classes.space import Space
-from napari_fbspca.core.moments import Observed
+from napari_fbspca.core.pca.choice import Choice
+from napari_fbspca.core.pca.moments import Observed
+from napari_fbspca.core.pca.wiener import Filter, Projection
 from napari_fbspca.core.types import Array, Coefficients
-from napari_fbspca.core.wiener import Filter, Projection
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.io.writing import Draft, Statistics, write_stack
 from napari_fbspca.pipeline.execution import Runner

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_fbspca.core.rank import noise_edge
-from napari_fbspca.core.spectrum import Component
+from napari_fbspca.core.pca.rank import noise_edge
+from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.atomic import replacing
 from napari_fbspca.io.sheets import write_sheet

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from napari_fbspca.core.basis import Basis
-from napari_fbspca.core.moments import Moments
-from napari_fbspca.core.outliers import LISTED, Outliers
-from napari_fbspca.core.spectrum import Spectrum, ctf_gains
+from napari_fbspca.core.basis.functions import Basis
+from napari_fbspca.core.imaging.outliers import LISTED, Outliers
+from napari_fbspca.core.pca.moments import Moments
+from napari_fbspca.core.pca.spectrum import Spectrum, ctf_gains
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_fbspca.core import steering
+from napari_fbspca.core.basis import steering
+from napari_fbspca.core.basis.transform import Transform
 from napari_fbspca.core.grid import embed
-from napari_fbspca.core.spectrum import Spectrum
-from napari_fbspca.core.transform import Transform
+from napari_fbspca.core.pca.spectrum import Spectrum
 from napari_fbspca.core.types import Array
 from napari_fbspca.pipeline.preparation import Preparation
 from napari_fbspca.pipeline.settings import Settings

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_fbspca.core import noise
 from napari_fbspca.core.alignment import Aligner
-from napari_fbspca.core.spectrum import Block, Spectrum
+from napari_fbspca.core.imaging import noise
+from napari_fbspca.core.pca.spectrum import Block, Spectrum
 from napari_fbspca.io.archive import Archive, read_archive, write_archive
 from napari_fbspca.pipeline.execution import Runner
 from napari_fbspca.pipeline.fitted import Fitted

@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_fbspca.core import background, ctf, fourier, noise, outliers
+from napari_fbspca.core import fourier
 from napari_fbspca.core.alignment import Aligner
+from napari_fbspca.core.basis.transform import Transform
 from napari_fbspca.core.grid import central_square, embed, radii
-from napari_fbspca.core.moments import Observed
-from napari_fbspca.core.transform import Transform
+from napari_fbspca.core.imaging import background, ctf, noise, outliers
+from napari_fbspca.core.pca.moments import Observed
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from napari_fbspca.core.outliers import Outliers
-from napari_fbspca.core.spectrum import Component
-from napari_fbspca.core.wiener import Filter
+from napari_fbspca.core.imaging.outliers import Outliers
+from napari_fbspca.core.pca.spectrum import Component
+from napari_fbspca.core.pca.wiener import Filter
 from napari_fbspca.pipeline.fitted import Fitted
 from napari_fbspca.pipeline.preparation import Preparation
 from napari_fbspca.pipeline.settings import Settings

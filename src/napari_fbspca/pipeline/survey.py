@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_fbspca.core import background, ctf, extent, fourier, noise, outliers
+from napari_fbspca.core import fourier
 from napari_fbspca.core.alignment import COARSE_SIDE, Aligner
 from napari_fbspca.core.grid import radii
+from napari_fbspca.core.imaging import background, ctf, extent, noise, outliers
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack

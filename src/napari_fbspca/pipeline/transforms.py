@@ -4,8 +4,8 @@ import threading
 from collections import deque
 from weakref import WeakValueDictionary
 
-from napari_fbspca.core.basis import Basis
-from napari_fbspca.core.transform import Transform
+from napari_fbspca.core.basis.functions import Basis
+from napari_fbspca.core.basis.transform import Transform
 from napari_fbspca.pipeline.execution import HEARTBEAT_SECONDS, Runner
 
 _LABEL = "Preparing the basis"

@@ -4,7 +4,7 @@ import os
 import shlex
 import subprocess
 
-from napari_fbspca.core.choice import Choice
+from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.pipeline.classification import ClassSettings
 from napari_fbspca.pipeline.settings import Settings
 from napari_fbspca.plugin.session import Session

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_fbspca.core.steering import Turntable, steer
+from napari_fbspca.core.basis.steering import Turntable, steer
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.denoise import Denoiser

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core.spectrum import Component
+from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.sheets import thumbnail

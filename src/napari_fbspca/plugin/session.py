@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from napari_fbspca.core import steering
-from napari_fbspca.core.choice import Choice
-from napari_fbspca.core.spectrum import Component
+from napari_fbspca.core.basis import steering
+from napari_fbspca.core.pca.choice import Choice
+from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.denoise import Denoiser

@@ -6,7 +6,7 @@ from typing import Any
 
 from qtpy.QtWidgets import QComboBox, QFormLayout, QSpinBox
 
-from napari_fbspca.core.choice import Choice
+from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.pipeline.execution import Runner
 from napari_fbspca.pipeline.report import describe_choice
 from napari_fbspca.plugin.command_line import command_for

@@ -3,7 +3,7 @@
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QCheckBox, QComboBox, QDial
 
-from napari_fbspca.core.spectrum import Component
+from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.pipeline.report import describe_component
 from napari_fbspca.plugin.layers import Viewer
 from napari_fbspca.plugin.session import PARTS, Session

@@ -8,8 +8,8 @@ import pyqtgraph as pg
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QGraphicsItem
 
-from napari_fbspca.core.rank import marchenko_pastur, noise_edge
-from napari_fbspca.core.spectrum import Component, Spectrum
+from napari_fbspca.core.pca.rank import marchenko_pastur, noise_edge
+from napari_fbspca.core.pca.spectrum import Component, Spectrum
 
 # Each of these can be read on napari's dark and light themes alike.
 GREY, BLUE, ORANGE, RED = "#8a8f98", "#3d8fe0", "#e08a1e", "#e5484d"

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_fbspca.core.classes.points import Points
 from napari_fbspca.core.classes.space import Space
-from napari_fbspca.core.spectrum import principal_axes
+from napari_fbspca.core.pca.spectrum import principal_axes
 from napari_fbspca.core.types import Array
 
 

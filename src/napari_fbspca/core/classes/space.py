@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 
 from napari_fbspca.core import fourier
-from napari_fbspca.core.choice import Choice
+from napari_fbspca.core.basis.transform import Transform
 from napari_fbspca.core.classes.points import Points, as_complex
-from napari_fbspca.core.moments import Observed
-from napari_fbspca.core.spectrum import Spectrum
-from napari_fbspca.core.transform import Transform
+from napari_fbspca.core.pca.choice import Choice
+from napari_fbspca.core.pca.moments import Observed
+from napari_fbspca.core.pca.spectrum import Spectrum
+from napari_fbspca.core.pca.wiener import Filter
 from napari_fbspca.core.types import Array, Coefficients
-from napari_fbspca.core.wiener import Filter
 
 _MOST_COMPONENTS = 200  # weaker ones keep their Wiener estimate
 

@@ -12,7 +12,7 @@ from napari_fbspca.core.classes.mixture import NOTHING_SHARE, Mixture, centre, f
 from napari_fbspca.core.classes.points import Points, as_complex, as_real, dot
 from napari_fbspca.core.classes.shifts import ShiftSearch
 from napari_fbspca.core.classes.space import Space
-from napari_fbspca.core.rank import wiener_weights
+from napari_fbspca.core.pca.rank import wiener_weights
 from napari_fbspca.core.types import Array, Mapper
 
 ROUNDS = 12

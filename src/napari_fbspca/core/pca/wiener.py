@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core.choice import Choice
-from napari_fbspca.core.moments import Observed
-from napari_fbspca.core.spectrum import Component, Spectrum
+from napari_fbspca.core.pca.choice import Choice
+from napari_fbspca.core.pca.moments import Observed
+from napari_fbspca.core.pca.spectrum import Component, Spectrum
 from napari_fbspca.core.types import Array, Coefficients
 
 # A CTF is only nearly diagonal in this basis. However weak the noise, a coefficient at one of

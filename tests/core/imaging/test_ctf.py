@@ -2,7 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_fbspca.core import ctf, fourier
+from napari_fbspca.core import fourier
+from napari_fbspca.core.imaging import ctf
 from tests import synthetic
 
 

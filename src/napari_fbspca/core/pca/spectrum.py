@@ -7,8 +7,8 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from napari_fbspca.core.moments import Moments
-from napari_fbspca.core.rank import noise_and_ranks, wiener_weights
+from napari_fbspca.core.pca.moments import Moments
+from napari_fbspca.core.pca.rank import noise_and_ranks, wiener_weights
 from napari_fbspca.core.types import Array, Mapper
 from napari_fbspca.errors import InputError
 

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core.bessel import BesselTable
+from napari_fbspca.core.basis.bessel import BesselTable
+from napari_fbspca.core.basis.rings import NODES_PER_RING, Rings
 from napari_fbspca.core.grid import coordinates
-from napari_fbspca.core.rings import NODES_PER_RING, Rings
 from napari_fbspca.core.types import Array, Mapper
 
 _NEGLIGIBLE = 3e-5  # of J_k, whose peak is about 0.1 to 1

@@ -3,9 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from napari_fbspca.core.basis import Basis
-from napari_fbspca.core.moments import Moments, Observed
-from napari_fbspca.core.transform import Transform
+from napari_fbspca.core.basis.functions import Basis
+from napari_fbspca.core.basis.transform import Transform
+from napari_fbspca.core.pca.moments import Moments, Observed
 from tests.oracles import psi
 
 TRANSFORM = Transform.build(Basis.build(14, orthonormal=False))

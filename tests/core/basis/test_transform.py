@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_fbspca.core.basis import Basis
-from napari_fbspca.core.steering import steer
-from napari_fbspca.core.transform import Transform
+from napari_fbspca.core.basis.functions import Basis
+from napari_fbspca.core.basis.steering import steer
+from napari_fbspca.core.basis.transform import Transform
 from tests.oracles import dense, flatten, psi
 
 DISKS = pytest.mark.parametrize(("radius", "side"), [(3, 8), (6.5, 13), (10, 20), (16, 37)])

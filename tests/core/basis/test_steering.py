@@ -2,9 +2,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_fbspca.core.basis import Basis
-from napari_fbspca.core.steering import Turntable, steer
-from napari_fbspca.core.transform import Transform
+from napari_fbspca.core.basis.functions import Basis
+from napari_fbspca.core.basis.steering import Turntable, steer
+from napari_fbspca.core.basis.transform import Transform
 
 TRANSFORM = Transform.build(Basis.build(16))
 

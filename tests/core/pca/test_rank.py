@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
 
-from napari_fbspca.core.rank import (
+from napari_fbspca.core.pca.rank import (
     marchenko_pastur,
     noise_and_ranks,
     noise_edge,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from napari_fbspca.core.spectrum import Component, Spectrum
+from napari_fbspca.core.pca.spectrum import Component, Spectrum
 from napari_fbspca.errors import InputError
 
 

@@ -1,0 +1,1 @@
+"""The Fourier-Bessel basis: its functions, the transform, and turning by phases."""

@@ -1,0 +1,1 @@
+"""What the microscope and the picking do to a particle: CTF, noise, background, outliers."""

@@ -1,0 +1,1 @@
+"""Steerable PCA: sums, eigenvectors, the rank test and the Wiener filter."""
