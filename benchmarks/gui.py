@@ -18,7 +18,7 @@ from vispy.scene import SceneCanvas
 from benchmarks import datasets
 from benchmarks.datasets import OUT
 from napari_fbspca import open_stack
-from napari_fbspca.io.mrc import HEADER_BYTES, stack_header
+from napari_fbspca.io.images.mrc import HEADER_BYTES, stack_header
 from napari_fbspca.plugin.lazy import LazyImages
 from napari_fbspca.plugin.reader import read
 from napari_fbspca.plugin.stage import Stage

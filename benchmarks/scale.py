@@ -8,8 +8,8 @@ from benchmarks.datasets import OUT
 from benchmarks.measure import measure
 from benchmarks.speed import ours
 from napari_fbspca import fit
+from napari_fbspca.io.images.writing import write_images, write_stack
 from napari_fbspca.io.samples import sample_stack
-from napari_fbspca.io.writing import write_images, write_stack
 from napari_fbspca.pipeline.execution import Runner
 
 

@@ -12,9 +12,9 @@ from napari_fbspca.cli.progress import ProgressBar
 from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.errors import InputError, InputWarning, about
 from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.images.writing import check_stack_name
 from napari_fbspca.io.opening import has_suffix, open_stack
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.io.writing import check_stack_name
 from napari_fbspca.pipeline import class_exports
 from napari_fbspca.pipeline.class_file import load_saved, save_classes
 from napari_fbspca.pipeline.classification import Classification, ClassSettings

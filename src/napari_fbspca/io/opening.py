@@ -11,12 +11,12 @@ import numpy as np
 from natsort import natsorted, ns
 
 from napari_fbspca.errors import InputError, InputWarning
-from napari_fbspca.io import mrc
-from napari_fbspca.io.cryosparc import read_cs
-from napari_fbspca.io.locating import locate
+from napari_fbspca.io.images import mrc
+from napari_fbspca.io.lists.cryosparc import read_cs
+from napari_fbspca.io.lists.locating import locate
+from napari_fbspca.io.lists.star import read_star
 from napari_fbspca.io.source import Source, reading
 from napari_fbspca.io.stack import Opened, Stack
-from napari_fbspca.io.star import read_star
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -94,7 +94,7 @@ def _open_list(path: Path, data_dir: Path | None, signed_bytes: bool | None) -> 
 
 def _open_images(path: Path, signed_bytes: bool | None) -> Source:
     if has_suffix(path, TIFF_SUFFIXES):
-        from napari_fbspca.io.tiff import open_tiff  # slow to import, and often not needed
+        from napari_fbspca.io.images.tiff import open_tiff  # slow to import, and often not needed
 
         return open_tiff(path)
     if has_suffix(path, IMAGE_SUFFIXES):

@@ -4,11 +4,17 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from napari_fbspca.errors import InputError
-from napari_fbspca.io import subset
 from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.images.writing import (
+    STACK_SUFFIXES,
+    Draft,
+    Statistics,
+    write_images,
+    write_stack,
+)
+from napari_fbspca.io.lists import subset
 from napari_fbspca.io.opening import LIST_SUFFIXES, has_suffix
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.io.writing import STACK_SUFFIXES, Draft, Statistics, write_images, write_stack
 from napari_fbspca.pipeline.classification import Classification
 from napari_fbspca.pipeline.execution import Runner
 from napari_fbspca.pipeline.exports import write_csv

@@ -13,8 +13,8 @@ from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.core.pca.moments import Observed
 from napari_fbspca.core.pca.wiener import Filter, Projection
 from napari_fbspca.core.types import Array, Coefficients
+from napari_fbspca.io.images.writing import Draft, Statistics, write_stack
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.io.writing import Draft, Statistics, write_stack
 from napari_fbspca.pipeline.execution import Runner
 from napari_fbspca.pipeline.fitted import Fitted
 from napari_fbspca.pipeline.preparation import Batch, Preparation

@@ -10,9 +10,9 @@ from napari_fbspca.core.pca.rank import noise_edge
 from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.atomic import replacing
+from napari_fbspca.io.images.writing import Draft, Statistics, write_stack
 from napari_fbspca.io.sheets import write_sheet
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.io.writing import Draft, Statistics, write_stack
 from napari_fbspca.pipeline.denoise import Denoiser
 from napari_fbspca.pipeline.execution import Runner
 from napari_fbspca.pipeline.fitted import Fitted

@@ -7,6 +7,7 @@ import napari
 
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.archive import is_foreign_archive, read_archive
+from napari_fbspca.io.images.tiff import NotAStackError, read_for_viewing
 from napari_fbspca.io.opening import (
     IMAGE_SUFFIXES,
     LIST_SUFFIXES,
@@ -16,7 +17,6 @@ from napari_fbspca.io.opening import (
 )
 from napari_fbspca.io.samples import realistic_stack, sample_stack
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.io.tiff import NotAStackError, read_for_viewing
 from napari_fbspca.plugin import guard
 from napari_fbspca.plugin.layers import MODEL_FILE, RESULT_MARK, LayerData, stack_layer
 

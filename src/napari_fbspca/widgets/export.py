@@ -15,7 +15,7 @@ from qtpy.QtWidgets import (
 )
 
 from napari_fbspca.io.atomic import check_target
-from napari_fbspca.io.writing import STACK_SUFFIXES
+from napari_fbspca.io.images.writing import STACK_SUFFIXES
 from napari_fbspca.pipeline import class_exports, exports
 from napari_fbspca.pipeline.class_file import save_classes
 from napari_fbspca.pipeline.cluster import runner_at

@@ -5,7 +5,7 @@ from functools import partial
 from qtpy.QtWidgets import QFileDialog
 
 from napari_fbspca.errors import InputError
-from napari_fbspca.io.locating import MissingStackError
+from napari_fbspca.io.lists.locating import MissingStackError
 from napari_fbspca.io.opening import IMAGE_SUFFIXES, LIST_SUFFIXES, open_stack
 from napari_fbspca.plugin.layers import LayerData, Viewer, stack_layer
 from napari_fbspca.plugin.reader import read_model

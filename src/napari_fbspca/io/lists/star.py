@@ -9,9 +9,9 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.lists.star_tables import Table, read_tables
 from napari_fbspca.io.metadata import ParticleList, common_pixel_size, ctf_metadata
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.io.star_tables import Table, read_tables
 
 _CTF_LABELS = {
     "defocus_u_angstrom": "rlnDefocusU",

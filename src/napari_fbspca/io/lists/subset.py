@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from napari_fbspca.errors import InputError
-from napari_fbspca.io import cryosparc, mrc, star
 from napari_fbspca.io.atomic import replacing
+from napari_fbspca.io.images import mrc
+from napari_fbspca.io.lists import cryosparc, star
+from napari_fbspca.io.lists.star_tables import Table, read_tables, split, unquote
 from napari_fbspca.io.opening import has_suffix
 from napari_fbspca.io.source import reading
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.io.star_tables import Table, read_tables, split, unquote
 
 
 def write_star(path: Path, stack: Stack) -> None:

@@ -11,8 +11,8 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
-from napari_fbspca.io import mrc
 from napari_fbspca.io.atomic import replacing
+from napari_fbspca.io.images import mrc
 from napari_fbspca.io.opening import TIFF_SUFFIXES, has_suffix
 
 STACK_SUFFIXES = ".mrcs", ".mrc", *TIFF_SUFFIXES
@@ -82,7 +82,7 @@ def write_stack(
     with replacing(path) as draft:
         offset = mrc.HEADER_BYTES
         if is_tiff:
-            from napari_fbspca.io.tiff import start_stack
+            from napari_fbspca.io.images.tiff import start_stack
 
             offset = start_stack(draft, shape, pixel_size)
         total = reduce(add, fill(Draft(draft, offset)))

@@ -9,7 +9,7 @@ import tifffile
 from napari_fbspca import open_stack
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.atomic import check_target
-from napari_fbspca.io.writing import write_images, write_stack
+from napari_fbspca.io.images.writing import write_images, write_stack
 
 
 def test_an_mrc_stack_written_out_of_order_is_valid(tmp_path, rng):

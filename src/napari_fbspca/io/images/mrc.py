@@ -20,7 +20,7 @@ import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
 
 from napari_fbspca.errors import InputError
-from napari_fbspca.io.raw import RawImages
+from napari_fbspca.io.images.raw import RawImages
 from napari_fbspca.io.source import LARGEST_SIDE, check_size, known_size, reading
 
 SUFFIXES = ".mrc", ".mrcs", ".map", ".st"

@@ -14,7 +14,7 @@ import tifffile
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
-from napari_fbspca.io.raw import RawImages
+from napari_fbspca.io.images.raw import RawImages
 from napari_fbspca.io.source import Source, check_size, known_size, reading
 
 _ANGSTROMS = {

@@ -1,0 +1,1 @@
+"""Lists of particles: RELION's STAR and cryoSPARC's .cs."""
