@@ -10,7 +10,7 @@ from benchmarks.speed import ours
 from napari_fbspca import fit
 from napari_fbspca.io.images.writing import write_images, write_stack
 from napari_fbspca.io.samples import sample_stack
-from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.pipeline.running.runner import Runner
 
 
 def cost_of(count, side):

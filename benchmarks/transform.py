@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks import peers
 from napari_fbspca.io.stack import as_stack
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.transforms import transform_for
+from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.pipeline.running.transforms import transform_for
 
 
 def our_rate(side, count):

@@ -9,9 +9,9 @@ from napari.utils.notifications import notification_manager
 from napari_fbspca import open_stack
 from napari_fbspca.io.samples import realistic_stack
 from napari_fbspca.io.stack import as_stack
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.fit import fit
-from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.pipeline.pca.fit import fit
+from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.plugin.layers import stack_layer
 from napari_fbspca.plugin.lazy import LazyImages
 from napari_fbspca.plugin.result import Result

@@ -11,11 +11,11 @@ from napari_fbspca.cli.progress import ProgressBar
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.samples import sample_stack
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.denoise import Denoiser
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.fit import fit
-from napari_fbspca.pipeline.report import headline
-from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.pipeline.pca.denoise import Denoiser
+from napari_fbspca.pipeline.pca.fit import fit
+from napari_fbspca.pipeline.pca.report import headline
+from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.running.runner import Runner
 
 
 def demonstrate(arguments: Namespace) -> None:

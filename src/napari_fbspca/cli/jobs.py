@@ -15,19 +15,19 @@ from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.images.writing import check_stack_name
 from napari_fbspca.io.opening import has_suffix, open_stack
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline import class_exports
-from napari_fbspca.pipeline.class_file import load_saved, save_classes
-from napari_fbspca.pipeline.classification import Classification, ClassSettings
-from napari_fbspca.pipeline.classify import classify as find_classes
-from napari_fbspca.pipeline.cluster import runner_at
-from napari_fbspca.pipeline.compatibility import check_saved_model
-from napari_fbspca.pipeline.denoise import Denoiser
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.fit import fit
-from napari_fbspca.pipeline.fitted import Fitted
-from napari_fbspca.pipeline.model_file import save_model
-from napari_fbspca.pipeline.report import headline
-from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.pipeline.classes import exports as class_exports
+from napari_fbspca.pipeline.classes.class_file import load_saved, save_classes
+from napari_fbspca.pipeline.classes.classification import Classification, ClassSettings
+from napari_fbspca.pipeline.classes.classify import classify as find_classes
+from napari_fbspca.pipeline.pca.compatibility import check_saved_model
+from napari_fbspca.pipeline.pca.denoise import Denoiser
+from napari_fbspca.pipeline.pca.fit import fit
+from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.pipeline.pca.model_file import save_model
+from napari_fbspca.pipeline.pca.report import headline
+from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.running.cluster import runner_at
+from napari_fbspca.pipeline.running.runner import Runner
 
 
 def denoise(arguments: Namespace) -> None:

@@ -14,16 +14,18 @@ from napari_fbspca.errors import InputError, InputWarning
 from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.opening import PathLike
 from napari_fbspca.io.stack import Stack, as_stack
-from napari_fbspca.pipeline import class_exports, class_file, model_file
-from napari_fbspca.pipeline import fit as algorithm
-from napari_fbspca.pipeline.classification import Classification, ClassSettings
-from napari_fbspca.pipeline.classify import classify
-from napari_fbspca.pipeline.cluster import ClusterRunner
-from napari_fbspca.pipeline.compatibility import check_ctf, check_geometry
-from napari_fbspca.pipeline.denoise import Denoiser
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.fitted import Fitted
-from napari_fbspca.pipeline.settings import Centring, CtfMode, Settings
+from napari_fbspca.pipeline.classes import class_file
+from napari_fbspca.pipeline.classes import exports as class_exports
+from napari_fbspca.pipeline.classes.classification import Classification, ClassSettings
+from napari_fbspca.pipeline.classes.classify import classify
+from napari_fbspca.pipeline.pca import fit as algorithm
+from napari_fbspca.pipeline.pca import model_file
+from napari_fbspca.pipeline.pca.compatibility import check_ctf, check_geometry
+from napari_fbspca.pipeline.pca.denoise import Denoiser
+from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.pipeline.pca.settings import Centring, CtfMode, Settings
+from napari_fbspca.pipeline.running.cluster import ClusterRunner
+from napari_fbspca.pipeline.running.runner import Runner
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,8 +5,8 @@ import shlex
 import subprocess
 
 from napari_fbspca.core.pca.choice import Choice
-from napari_fbspca.pipeline.classification import ClassSettings
-from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.pipeline.classes.classification import ClassSettings
+from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.plugin.session import Session
 
 

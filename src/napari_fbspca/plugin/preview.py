@@ -7,9 +7,9 @@ import numpy as np
 from napari_fbspca.core.basis.steering import Turntable, steer
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.denoise import Denoiser
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.transforms import transform_for
+from napari_fbspca.pipeline.pca.denoise import Denoiser
+from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.pipeline.running.transforms import transform_for
 
 PAGE_ROWS, PAGE_PAIRS = 6, 3
 PAGE_SIZE = PAGE_ROWS * PAGE_PAIRS

@@ -11,10 +11,10 @@ from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.sheets import thumbnail
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.classification import Classification
-from napari_fbspca.pipeline.denoise import Denoiser
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.fitted import Fitted
+from napari_fbspca.pipeline.classes.classification import Classification
+from napari_fbspca.pipeline.pca.denoise import Denoiser
+from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.plugin.layers import contrast_limits
 from napari_fbspca.plugin.preview import Preview
 from napari_fbspca.plugin.sorting import Sorting

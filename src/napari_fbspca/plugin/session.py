@@ -10,7 +10,7 @@ from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.denoise import Denoiser
+from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.plugin.layers import Layer, contrast_limits, pixels_of, placement
 from napari_fbspca.plugin.lazy import LazyImages
 from napari_fbspca.plugin.preview import Preview

@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw
 from napari_fbspca.core.classes.mixture import NO_CLASS, NOTHING
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.sheets import THUMBNAIL, thumbnail
-from napari_fbspca.pipeline.classification import Classification
+from napari_fbspca.pipeline.classes.classification import Classification
 
 _LASSO_PIXELS = 1024
 

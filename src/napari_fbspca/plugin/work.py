@@ -9,16 +9,16 @@ import numpy as np
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.class_file import load_saved
-from napari_fbspca.pipeline.classification import Classification, ClassSettings
-from napari_fbspca.pipeline.classify import classify
-from napari_fbspca.pipeline.cluster import runner_at
-from napari_fbspca.pipeline.compatibility import check_saved_model
-from napari_fbspca.pipeline.execution import Progress, Runner
-from napari_fbspca.pipeline.fit import fit_surveyed, preview_subset
-from napari_fbspca.pipeline.settings import Settings
-from napari_fbspca.pipeline.survey import Survey, survey
-from napari_fbspca.pipeline.transforms import transform_for
+from napari_fbspca.pipeline.classes.class_file import load_saved
+from napari_fbspca.pipeline.classes.classification import Classification, ClassSettings
+from napari_fbspca.pipeline.classes.classify import classify
+from napari_fbspca.pipeline.pca.compatibility import check_saved_model
+from napari_fbspca.pipeline.pca.fit import fit_surveyed, preview_subset
+from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.pca.survey import Survey, survey
+from napari_fbspca.pipeline.running.cluster import runner_at
+from napari_fbspca.pipeline.running.runner import Progress, Runner
+from napari_fbspca.pipeline.running.transforms import transform_for
 from napari_fbspca.plugin.layers import Layer, stack_of
 from napari_fbspca.plugin.preview import PAGE_SIZE, mosaic
 from napari_fbspca.plugin.result import Result

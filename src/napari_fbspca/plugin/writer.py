@@ -10,7 +10,7 @@ from napari_fbspca.errors import InputError
 from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.images.writing import Draft, Statistics, write_stack
 from napari_fbspca.io.stack import Stack, as_stack
-from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.plugin.layers import INPUT_FILES, PROVISIONAL, files_of, pixel_size_from
 from napari_fbspca.plugin.lazy import LazyImages
 

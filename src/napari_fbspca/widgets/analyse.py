@@ -10,10 +10,10 @@ from qtpy.QtWidgets import QFormLayout, QSizePolicy
 
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.limits import suggested_binning
-from napari_fbspca.pipeline.report import headline
-from napari_fbspca.pipeline.settings import Settings
-from napari_fbspca.pipeline.survey import Survey
+from napari_fbspca.pipeline.pca.limits import suggested_binning
+from napari_fbspca.pipeline.pca.report import headline
+from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.pca.survey import Survey
 from napari_fbspca.plugin import work
 from napari_fbspca.plugin.layers import Layer, Viewer, pixels_of, stack_of
 from napari_fbspca.plugin.result import Result

@@ -7,8 +7,8 @@ from typing import Any
 from qtpy.QtWidgets import QComboBox, QFormLayout, QSpinBox
 
 from napari_fbspca.core.pca.choice import Choice
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.report import describe_choice
+from napari_fbspca.pipeline.pca.report import describe_choice
+from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.plugin.command_line import command_for
 from napari_fbspca.plugin.layers import Viewer
 from napari_fbspca.plugin.preview import PAGE_SIZE, page_of

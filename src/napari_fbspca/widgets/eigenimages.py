@@ -4,7 +4,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QCheckBox, QComboBox, QDial
 
 from napari_fbspca.core.pca.spectrum import Component
-from napari_fbspca.pipeline.report import describe_component
+from napari_fbspca.pipeline.pca.report import describe_component
 from napari_fbspca.plugin.layers import Viewer
 from napari_fbspca.plugin.session import PARTS, Session
 from napari_fbspca.widgets.controls import NumberRow, button, named, quietly, row, tabs, text_label

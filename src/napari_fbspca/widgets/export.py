@@ -16,11 +16,12 @@ from qtpy.QtWidgets import (
 
 from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.images.writing import STACK_SUFFIXES
-from napari_fbspca.pipeline import class_exports, exports
-from napari_fbspca.pipeline.class_file import save_classes
-from napari_fbspca.pipeline.cluster import runner_at
-from napari_fbspca.pipeline.execution import Progress, Runner
-from napari_fbspca.pipeline.model_file import save_model
+from napari_fbspca.pipeline.classes import exports as class_exports
+from napari_fbspca.pipeline.classes.class_file import save_classes
+from napari_fbspca.pipeline.pca import exports
+from napari_fbspca.pipeline.pca.model_file import save_model
+from napari_fbspca.pipeline.running.cluster import runner_at
+from napari_fbspca.pipeline.running.runner import Progress, Runner
 from napari_fbspca.plugin.result import Snapshot
 from napari_fbspca.plugin.workspace import Workspace
 from napari_fbspca.widgets.controls import button, named, row

@@ -5,7 +5,7 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit, SpinBox
 
-from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.pipeline.pca.settings import Settings
 
 _CTF_CHOICES = [
     ("automatic", "auto"),

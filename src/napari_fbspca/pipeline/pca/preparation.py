@@ -13,7 +13,7 @@ from napari_fbspca.core.pca.moments import Observed
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.settings import CtfMode
+from napari_fbspca.pipeline.pca.settings import CtfMode
 
 _CTF_SAMPLES_PER_PIXEL = 12  # of radius: the radial CTF is looked up in a table this fine
 

@@ -11,9 +11,9 @@ from napari_fbspca import fit, load_classes, load_model, open_stack
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.samples import realistic_stack
 from napari_fbspca.io.stack import as_stack
-from napari_fbspca.pipeline import model_file
-from napari_fbspca.pipeline.compatibility import check_saved_model
-from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.pipeline.pca import model_file
+from napari_fbspca.pipeline.pca.compatibility import check_saved_model
+from napari_fbspca.pipeline.running.runner import Runner
 from tests.synthetic import save_mrc
 
 # Written by the first release. Never regenerate these: every later release must read them.

@@ -13,9 +13,9 @@ from napari_fbspca.io.atomic import replacing
 from napari_fbspca.io.images.writing import Draft, Statistics, write_stack
 from napari_fbspca.io.sheets import write_sheet
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.denoise import Denoiser
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.fitted import Fitted
+from napari_fbspca.pipeline.pca.denoise import Denoiser
+from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.pipeline.running.runner import Runner
 
 _MOST_ON_A_SHEET = 200
 

@@ -6,7 +6,7 @@ import pytest
 from napari_fbspca import fit, open_stack
 from napari_fbspca.core import fourier
 from napari_fbspca.errors import InputWarning
-from napari_fbspca.pipeline.preparation import Preparation
+from napari_fbspca.pipeline.pca.preparation import Preparation
 from tests import synthetic
 from tests.oracles import polar, score
 from tests.synthetic import add_noise, filtered, moved, particles, save_star

@@ -12,11 +12,11 @@ from napari_fbspca.core.imaging import background, ctf, extent, noise, outliers
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline import limits
-from napari_fbspca.pipeline.execution import Runner, batch_size
-from napari_fbspca.pipeline.preparation import Batch, Preparation, read_squares
-from napari_fbspca.pipeline.report import describe_preparation
-from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.pipeline.pca import limits
+from napari_fbspca.pipeline.pca.preparation import Batch, Preparation, read_squares
+from napari_fbspca.pipeline.pca.report import describe_preparation
+from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.running.runner import Runner, batch_size
 
 _LABEL = "Looking at the stack"
 _SAMPLE_PIXELS = 2**23

@@ -15,8 +15,8 @@ from napari_fbspca.core.classes.space import Space
 from napari_fbspca.core.grid import embed
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.denoise import ClassDenoiser, Denoiser
-from napari_fbspca.pipeline.fitted import Fitted
+from napari_fbspca.pipeline.pca.denoise import ClassDenoiser, Denoiser
+from napari_fbspca.pipeline.pca.fitted import Fitted
 
 
 @dataclass(frozen=True)

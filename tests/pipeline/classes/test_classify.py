@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import mannwhitneyu
 
 from napari_fbspca import fit, load_classes, load_model, open_stack
-from napari_fbspca.pipeline import classify
+from napari_fbspca.pipeline.classes import classify
 from tests import synthetic
 from tests.oracles import score
 from tests.synthetic import add_noise, filtered, moved, particles

@@ -6,7 +6,7 @@ from weakref import WeakValueDictionary
 
 from napari_fbspca.core.basis.functions import Basis
 from napari_fbspca.core.basis.transform import Transform
-from napari_fbspca.pipeline.execution import HEARTBEAT_SECONDS, Runner
+from napari_fbspca.pipeline.running.runner import HEARTBEAT_SECONDS, Runner
 
 _LABEL = "Preparing the basis"
 _building = threading.Lock()

@@ -1,7 +1,7 @@
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from napari_fbspca.pipeline.execution import Runner
+from napari_fbspca.pipeline.running.runner import Runner
 
 
 def blas_threads(_=None):

@@ -16,17 +16,17 @@ from napari_fbspca.core.classes.training import ROUNDS, SMALLEST_CLASS, train
 from napari_fbspca.core.types import Array, Mapper
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.classification import (
+from napari_fbspca.pipeline.classes.classification import (
     Assignments,
     Classification,
     ClassSettings,
     class_images,
     fingerprint,
 )
-from napari_fbspca.pipeline.execution import Runner, single_threaded_blas
-from napari_fbspca.pipeline.fitted import Fitted
-from napari_fbspca.pipeline.preparation import Preparation
-from napari_fbspca.pipeline.transforms import transform_for
+from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.pipeline.pca.preparation import Preparation
+from napari_fbspca.pipeline.running.runner import Runner, single_threaded_blas
+from napari_fbspca.pipeline.running.transforms import transform_for
 
 FEWEST_PARTICLES = 200
 _TRAINING_PARTICLES = 20_000

@@ -9,8 +9,8 @@ from napari_fbspca.core.basis.transform import Transform
 from napari_fbspca.core.grid import embed
 from napari_fbspca.core.pca.spectrum import Spectrum
 from napari_fbspca.core.types import Array
-from napari_fbspca.pipeline.preparation import Preparation
-from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.pipeline.pca.preparation import Preparation
+from napari_fbspca.pipeline.pca.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.execution import (
+from napari_fbspca.pipeline.running.runner import (
     HEARTBEAT_SECONDS,
     BatchTask,
     Progress,

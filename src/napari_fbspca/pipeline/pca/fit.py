@@ -12,13 +12,13 @@ from napari_fbspca.core.pca.spectrum import Spectrum, ctf_gains
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.fitted import Fitted
-from napari_fbspca.pipeline.preparation import Preparation
-from napari_fbspca.pipeline.report import describe_images
-from napari_fbspca.pipeline.settings import Settings
-from napari_fbspca.pipeline.survey import Survey, survey
-from napari_fbspca.pipeline.transforms import transform_for
+from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.pipeline.pca.preparation import Preparation
+from napari_fbspca.pipeline.pca.report import describe_images
+from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.pca.survey import Survey, survey
+from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.pipeline.running.transforms import transform_for
 
 _PREVIEW_PIXELS = 2**23
 

@@ -15,9 +15,9 @@ from napari_fbspca.io.images.writing import (
 from napari_fbspca.io.lists import subset
 from napari_fbspca.io.opening import LIST_SUFFIXES, has_suffix
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.classification import Classification
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.exports import write_csv
+from napari_fbspca.pipeline.classes.classification import Classification
+from napari_fbspca.pipeline.pca.exports import write_csv
+from napari_fbspca.pipeline.running.runner import Runner
 
 
 def export_averages(path: Path, classes: Classification) -> None:

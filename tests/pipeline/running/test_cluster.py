@@ -17,10 +17,10 @@ from napari_fbspca import Model, fit, open_stack
 from napari_fbspca.cli import main
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.samples import realistic_stack, sample_stack
-from napari_fbspca.pipeline import cluster
-from napari_fbspca.pipeline.cluster import ClusterRunner
-from napari_fbspca.pipeline.fit import fit as run
-from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.pipeline.pca.fit import fit as run
+from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.running import cluster
+from napari_fbspca.pipeline.running.cluster import ClusterRunner
 from tests.synthetic import add_noise, particles, save_mrc
 
 IMAGES = add_noise(particles(3000, 24), 1)

@@ -5,7 +5,7 @@ import math
 from napari_fbspca.core.imaging.extent import SMALLEST_RADIUS
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.settings import CtfMode, Settings
+from napari_fbspca.pipeline.pca.settings import CtfMode, Settings
 
 SMALLEST_BOX = 8
 LARGEST_BOX = 2048

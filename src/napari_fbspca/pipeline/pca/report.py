@@ -7,9 +7,9 @@ import numpy as np
 from napari_fbspca.core.imaging.outliers import Outliers
 from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.core.pca.wiener import Filter
-from napari_fbspca.pipeline.fitted import Fitted
-from napari_fbspca.pipeline.preparation import Preparation
-from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.pipeline.pca.preparation import Preparation
+from napari_fbspca.pipeline.pca.settings import Settings
 
 _FEW_IMAGES = 100
 _CTF_NOTES = {

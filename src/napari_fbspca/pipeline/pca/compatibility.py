@@ -2,8 +2,8 @@
 
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.fitted import Fitted
-from napari_fbspca.pipeline.survey import grey_scale
+from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.pipeline.pca.survey import grey_scale
 
 _REMEDY = "Fit a model to this stack."
 

@@ -4,11 +4,11 @@ import pytest
 
 from napari_fbspca import Model, fit
 from napari_fbspca.io.stack import as_stack
-from napari_fbspca.pipeline import exports
-from napari_fbspca.pipeline.denoise import Denoiser
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.fit import fit as run
-from napari_fbspca.pipeline.settings import Settings
+from napari_fbspca.pipeline.pca import exports
+from napari_fbspca.pipeline.pca.denoise import Denoiser
+from napari_fbspca.pipeline.pca.fit import fit as run
+from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.running.runner import Runner
 
 
 @pytest.fixture(scope="module")

@@ -9,12 +9,12 @@ from napari_fbspca.core.alignment import Aligner
 from napari_fbspca.core.imaging import noise
 from napari_fbspca.core.pca.spectrum import Block, Spectrum
 from napari_fbspca.io.archive import Archive, read_archive, write_archive
-from napari_fbspca.pipeline.execution import Runner
-from napari_fbspca.pipeline.fitted import Fitted
-from napari_fbspca.pipeline.limits import LARGEST_BOX, LARGEST_RADIUS
-from napari_fbspca.pipeline.preparation import Preparation
-from napari_fbspca.pipeline.settings import Settings
-from napari_fbspca.pipeline.transforms import transform_for
+from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.pipeline.pca.limits import LARGEST_BOX, LARGEST_RADIUS
+from napari_fbspca.pipeline.pca.preparation import Preparation
+from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.pipeline.running.transforms import transform_for
 
 _PREPARATION = {
     "side": int, "radius": float, "level": float, "scale": float, "level_varies": bool,

@@ -1,0 +1,1 @@
+"""Classifying: the settings, the run, its result and its file."""

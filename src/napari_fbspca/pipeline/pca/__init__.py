@@ -1,0 +1,1 @@
+"""Fitting and denoising: the settings, the run, its result and its file."""

@@ -1,0 +1,1 @@
+"""Batches, threads and Dask: how a pass over a stack is run."""
