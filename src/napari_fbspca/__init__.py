@@ -4,16 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from napari_fbspca.api.classes import Classes, load_classes
+    from napari_fbspca.api.model import Model, fit, load_model
+    from napari_fbspca.api.selection import save_selection
     from napari_fbspca.io.opening import open_stack
     from napari_fbspca.io.stack import Stack
-    from napari_fbspca.pipeline.api import (
-        Classes,
-        Model,
-        fit,
-        load_classes,
-        load_model,
-        save_selection,
-    )
 
 __all__ = [
     "Classes",
@@ -26,14 +21,23 @@ __all__ = [
     "save_selection",
 ]
 
-_HOMES = {"open_stack": "io.opening", "Stack": "io.stack"}
+_HOMES = {
+    "Classes": "api.classes",
+    "Model": "api.model",
+    "Stack": "io.stack",
+    "fit": "api.model",
+    "load_classes": "api.classes",
+    "load_model": "api.model",
+    "open_stack": "io.opening",
+    "save_selection": "api.selection",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that napari's start and `fbspca --help` do not wait for NumPy.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'pipeline.api')}"), name)
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -17,8 +17,9 @@ from napari_fbspca.io.opening import has_suffix, open_stack
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes import exports as class_exports
 from napari_fbspca.pipeline.classes.class_file import load_saved, save_classes
-from napari_fbspca.pipeline.classes.classification import Classification, ClassSettings
+from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.classes.classify import classify as find_classes
+from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.compatibility import check_saved_model
 from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fit import fit

@@ -5,7 +5,7 @@ import shlex
 import subprocess
 
 from napari_fbspca.core.pca.choice import Choice
-from napari_fbspca.pipeline.classes.classification import ClassSettings
+from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.plugin.session import Session
 

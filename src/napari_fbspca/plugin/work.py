@@ -10,8 +10,9 @@ from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.class_file import load_saved
-from napari_fbspca.pipeline.classes.classification import Classification, ClassSettings
+from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.classes.classify import classify
+from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.compatibility import check_saved_model
 from napari_fbspca.pipeline.pca.fit import fit_surveyed, preview_subset
 from napari_fbspca.pipeline.pca.settings import Settings

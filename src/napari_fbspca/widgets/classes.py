@@ -5,7 +5,7 @@ from functools import partial
 from qtpy.QtWidgets import QAbstractItemView, QCheckBox, QSpinBox
 
 from napari_fbspca.core.types import Array
-from napari_fbspca.pipeline.classes.classification import ClassSettings
+from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.plugin import work
 from napari_fbspca.plugin.layers import Viewer
 from napari_fbspca.plugin.session import Session

@@ -10,7 +10,8 @@ from napari_fbspca.core.classes.shifts import ShiftSearch
 from napari_fbspca.core.classes.space import Space
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.archive import Archive, read_archive, write_archive
-from napari_fbspca.pipeline.classes.classification import Assignments, Classification, ClassSettings
+from napari_fbspca.pipeline.classes.classification import Assignments, Classification
+from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.pca.model_file import pack_model, unpack_model
 from napari_fbspca.pipeline.running.runner import Runner

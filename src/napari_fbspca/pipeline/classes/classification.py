@@ -15,23 +15,9 @@ from napari_fbspca.core.classes.space import Space
 from napari_fbspca.core.grid import embed
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.denoise import ClassDenoiser, Denoiser
 from napari_fbspca.pipeline.pca.fitted import Fitted
-
-
-@dataclass(frozen=True)
-class ClassSettings:
-    """The keywords of `Model.classify`, which documents them."""
-
-    classes: int | None = None
-    max_shift: float | None = None
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        # NumPy's scalars become Python's, which a file can hold.
-        for name, kind in ("classes", int), ("max_shift", float), ("seed", int):
-            if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, kind(value))
 
 
 @dataclass(frozen=True, eq=False)

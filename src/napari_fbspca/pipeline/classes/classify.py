@@ -19,10 +19,10 @@ from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import (
     Assignments,
     Classification,
-    ClassSettings,
     class_images,
     fingerprint,
 )
+from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.running.runner import Runner, single_threaded_blas

@@ -1,6 +1,5 @@
-"""The public face of the pipeline. What stands here is kept for good."""
+"""Fitting a stack, and what its model offers."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from napari_fbspca.api.classes import Classes
+from napari_fbspca.api.denoising import denoise_any
 from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.core.types import Array
-from napari_fbspca.errors import InputError, InputWarning
 from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.opening import PathLike
-from napari_fbspca.io.stack import Stack, as_stack
-from napari_fbspca.pipeline.classes import class_file
-from napari_fbspca.pipeline.classes import exports as class_exports
-from napari_fbspca.pipeline.classes.classification import Classification, ClassSettings
+from napari_fbspca.io.stack import as_stack
 from napari_fbspca.pipeline.classes.classify import classify
+from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca import fit as algorithm
 from napari_fbspca.pipeline.pca import model_file
 from napari_fbspca.pipeline.pca.compatibility import check_ctf, check_geometry
@@ -103,7 +101,7 @@ class Model:
         """
         on, off = (frozenset((int(k), int(l)) for k, l in pairs) for pairs in (include, exclude))
         denoiser = Denoiser.of(self._fitted, Choice(components, max_k, on, off, wiener))
-        return _denoise(self._fitted, denoiser, images)
+        return denoise_any(self._fitted, denoiser, images)
 
     def classify(
         self,
@@ -112,7 +110,7 @@ class Model:
         classes: int | None = None,
         max_shift: float | None = None,
         seed: int = 0,
-    ) -> "Classes":
+    ) -> Classes:
         """Group the particles by view, over rotation, reflection and small shifts.
 
         Parameters
@@ -136,97 +134,6 @@ class Model:
         """Write the model and its settings to a .npz file, atomically."""
         check_target(Path(path), overwrite=overwrite, inputs=self._inputs)
         model_file.save_model(Path(path), self._fitted)
-
-
-def _denoise(fitted: Fitted, denoiser: Denoiser, images: Any) -> Array:
-    stack = as_stack(images)
-    check_geometry(fitted, stack)
-    if fitted.preparation.ctf != "off" and stack.metadata.ctf is None:
-        warnings.warn(
-            "the model corrects the CTF, but these images bring none, so they get the mean "
-            "CTF and no phase flipping. Pass a Stack, such as stack.select(slice(10)).",
-            InputWarning,
-            stacklevel=3,
-        )
-    return denoiser.to_array(stack, Runner()).reshape(np.shape(images))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Classes:
-    """The classes of a stack. Immutable; see `Model.classify` and `load_classes`.
-
-    Moved by its shift, a particle looks like its class's average, flipped upside down if it is
-    marked as mirrored, and then turned counter-clockwise by its angle.
-    """
-
-    _found: Classification
-    _selection: Array
-    _inputs: tuple[Path, ...] = ()
-
-    def __repr__(self) -> str:
-        return f"<Classes: {self.summary}>"
-
-    @property
-    def summary(self) -> str:
-        """For people to read. If there are no classes, it says why."""
-        return self._found.summary
-
-    @property
-    def averages(self) -> Array:
-        """(classes, y, x), denoised, in the input's units."""
-        return self._found.averages()
-
-    @property
-    def labels(self) -> Array:
-        """Each particle's class, from 0; −1 for an empty box, and −2 where no class fits."""
-        return self._found.assignments.labels.copy()
-
-    @property
-    def angles(self) -> Array:
-        """In degrees."""
-        return self._found.assignments.angles.copy()
-
-    @property
-    def mirrored(self) -> Array:
-        return self._found.assignments.mirrored.copy()
-
-    @property
-    def shifts(self) -> Array:
-        """(n, 2): the pixels right and down that centre each raw image, origins included."""
-        return self._found.assignments.shifts.copy()
-
-    @property
-    def confidence(self) -> Array:
-        """From 0 to 1; low for empty boxes, ice, and particles that no class fits."""
-        return self._found.assignments.confidence.copy()
-
-    @property
-    def selection(self) -> Array:
-        """The mask of particles that was saved with the classes; otherwise all."""
-        return self._selection.copy()
-
-    def denoise(self, images: Any) -> Array:
-        """Like `Model.denoise`, but borrowing from each particle's classmates."""
-        return _denoise(self._found.fitted, self._found.denoiser(), images)
-
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the classes with their model to a .npz file, atomically."""
-        check_target(Path(path), overwrite=overwrite, inputs=self._inputs)
-        class_file.save_classes(Path(path), self._found, self._selection)
-
-
-def load_classes(path: PathLike) -> Classes:
-    """Read what `Classes.save`, the Classes dock or `fbspca classify` wrote."""
-    saved = class_file.load_saved(Path(path), Runner())[1]
-    if saved is None:
-        raise InputError(f"{path}: it holds a model, but no classes. Use load_model.")
-    return Classes(*saved)
-
-
-def save_selection(stack: Stack, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write `stack.select(...)` as a .star or .cs list, or as a .mrcs or .tif stack."""
-    check_target(Path(path), overwrite=overwrite, inputs=stack.files)
-    class_exports.export_selection(Path(path), stack, Runner())
 
 
 def load_model(path: PathLike) -> Model:

@@ -1,0 +1,1 @@
+"""The public classes and functions. What stands here is kept for good."""

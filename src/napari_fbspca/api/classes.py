@@ -1,0 +1,86 @@
+"""A stack's classes."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from napari_fbspca.api.denoising import denoise_any
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.opening import PathLike
+from napari_fbspca.pipeline.classes import class_file
+from napari_fbspca.pipeline.classes.classification import Classification
+from napari_fbspca.pipeline.running.runner import Runner
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Classes:
+    """The classes of a stack. Immutable; see `Model.classify` and `load_classes`.
+
+    Moved by its shift, a particle looks like its class's average, flipped upside down if it is
+    marked as mirrored, and then turned counter-clockwise by its angle.
+    """
+
+    _found: Classification
+    _selection: Array
+    _inputs: tuple[Path, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<Classes: {self.summary}>"
+
+    @property
+    def summary(self) -> str:
+        """For people to read. If there are no classes, it says why."""
+        return self._found.summary
+
+    @property
+    def averages(self) -> Array:
+        """(classes, y, x), denoised, in the input's units."""
+        return self._found.averages()
+
+    @property
+    def labels(self) -> Array:
+        """Each particle's class, from 0; −1 for an empty box, and −2 where no class fits."""
+        return self._found.assignments.labels.copy()
+
+    @property
+    def angles(self) -> Array:
+        """In degrees."""
+        return self._found.assignments.angles.copy()
+
+    @property
+    def mirrored(self) -> Array:
+        return self._found.assignments.mirrored.copy()
+
+    @property
+    def shifts(self) -> Array:
+        """(n, 2): the pixels right and down that centre each raw image, origins included."""
+        return self._found.assignments.shifts.copy()
+
+    @property
+    def confidence(self) -> Array:
+        """From 0 to 1; low for empty boxes, ice, and particles that no class fits."""
+        return self._found.assignments.confidence.copy()
+
+    @property
+    def selection(self) -> Array:
+        """The mask of particles that was saved with the classes; otherwise all."""
+        return self._selection.copy()
+
+    def denoise(self, images: Any) -> Array:
+        """Like `Model.denoise`, but borrowing from each particle's classmates."""
+        return denoise_any(self._found.fitted, self._found.denoiser(), images)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the classes with their model to a .npz file, atomically."""
+        check_target(Path(path), overwrite=overwrite, inputs=self._inputs)
+        class_file.save_classes(Path(path), self._found, self._selection)
+
+
+def load_classes(path: PathLike) -> Classes:
+    """Read what `Classes.save`, the Classes dock or `fbspca classify` wrote."""
+    saved = class_file.load_saved(Path(path), Runner())[1]
+    if saved is None:
+        raise InputError(f"{path}: it holds a model, but no classes. Use load_model.")
+    return Classes(*saved)

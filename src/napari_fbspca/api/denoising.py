@@ -1,0 +1,28 @@
+"""What the `denoise` methods share."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputWarning
+from napari_fbspca.io.stack import as_stack
+from napari_fbspca.pipeline.pca.compatibility import check_geometry
+from napari_fbspca.pipeline.pca.denoise import Denoiser
+from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.pipeline.running.runner import Runner
+
+
+def denoise_any(fitted: Fitted, denoiser: Denoiser, images: Any) -> Array:
+    """Denoise a `Stack`, an array or one image, into an array of the same shape."""
+    stack = as_stack(images)
+    check_geometry(fitted, stack)
+    if fitted.preparation.ctf != "off" and stack.metadata.ctf is None:
+        warnings.warn(
+            "the model corrects the CTF, but these images bring none, so they get the mean "
+            "CTF and no phase flipping. Pass a Stack, such as stack.select(slice(10)).",
+            InputWarning,
+            stacklevel=3,
+        )
+    return denoiser.to_array(stack, Runner()).reshape(np.shape(images))

@@ -1,0 +1,18 @@
+"""What a user can choose for a classification."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ClassSettings:
+    """The keywords of `Model.classify`, which documents them."""
+
+    classes: int | None = None
+    max_shift: float | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        # NumPy's scalars become Python's, which a file can hold.
+        for name, kind in ("classes", int), ("max_shift", float), ("seed", int):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, kind(value))
