@@ -17,7 +17,7 @@ from napari_fbspca.pipeline.running.runner import Runner
 from tests.synthetic import save_mrc
 
 # Written by the first release. Never regenerate these: every later release must read them.
-SAVED = Path(__file__).parents[1] / "saved"
+SAVED = Path(__file__).parents[2] / "saved"
 VERSION_1 = SAVED / "model-v1.npz"
 
 
