@@ -14,7 +14,7 @@ contributions:
       title: Open noisy particles
       python_name: napari_fbspca.plugin.reader:sample
     - id: napari-fbspca.realistic_sample
-      title: Open particles with CTF, shifts and coloured noise
+      title: Open picks with CTF, offsets, ice and junk
       python_name: napari_fbspca.plugin.reader:realistic_sample
     - id: napari-fbspca.analyse
       title: Analyse a particle stack
@@ -46,7 +46,7 @@ contributions:
       display_name: Noisy particles
       command: napari-fbspca.sample
     - key: realistic
-      display_name: Particles with CTF, shifts and coloured noise
+      display_name: Picks with CTF, offsets, ice and junk
       command: napari-fbspca.realistic_sample
   widgets:
     - command: napari-fbspca.analyse

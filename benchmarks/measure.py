@@ -16,12 +16,18 @@ class Cost(NamedTuple):
     seconds: float
     gigabytes: float
     output: str
+    cpu_seconds: float  # over all cores
+
+
+def _cpu_of_children():
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def measure(*command, **environment):
     OUT.mkdir(exist_ok=True)
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
-        started, peak = time.perf_counter(), 0
+        started, peak, before = time.perf_counter(), 0, _cpu_of_children()
         words = [str(word) for word in command]
         process = psutil.Popen(
             words, cwd=OUT, env=os.environ | environment, stdout=output, stderr=errors
@@ -35,4 +41,4 @@ def measure(*command, **environment):
         output.seek(0), errors.seek(0)
         if process.returncode:
             raise subprocess.SubprocessError(f"{words} failed:\n{errors.read()[-3000:]}")
-        return Cost(seconds, peak / 1e9, output.read())
+        return Cost(seconds, peak / 1e9, output.read(), _cpu_of_children() - before)

@@ -5,10 +5,11 @@ import tempfile
 import mrcfile
 import numpy as np
 import pytest
+import starfile
 from PIL import Image
 
-from napari_fbspca import fit, open_stack
-from tests.synthetic import save_star
+from napari_fbspca import fit, load_classes, open_stack
+from tests.synthetic import add_noise, moved, save_star
 
 
 def test_info_shows_what_the_reader_sees(fbspca, stack_file):
@@ -98,3 +99,13 @@ def test_classify_writes_its_outputs_and_denoise_can_use_them(fbspca, stack_file
     fbspca("denoise", stack_file, "-o", "d.mrcs", "--method", "classes", "--model", "c.npz")
     np.testing.assert_allclose(mrcfile.read("d.mrcs"), expected.denoise(noisy), atol=1e-4)
     assert "do not apply" in fbspca("denoise", stack_file, "-o", "e.mrcs", "--seed", 1, fails=True)
+
+
+def test_a_selection_carries_the_centres_that_were_found(fbspca, clean, rng, tmp_path):
+    offsets = rng.normal(0, 2, (len(clean), 2))
+    save_star(tmp_path / "a.star", add_noise(moved(clean, offsets), 0.7), ClassNumber=range(600))
+    fbspca("classify", "a.star", "-o", "c.npz", "--select", "b.star", "--no-mirror")
+    written = starfile.read("b.star")["particles"]
+    origins = written[["rlnOriginXAngst", "rlnOriginYAngst"]].to_numpy() / 4
+    assert np.median(np.abs(origins + offsets[written["rlnClassNumber"]])) < 0.5
+    assert not load_classes("c.npz").mirrored.any()

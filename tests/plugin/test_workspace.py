@@ -7,7 +7,6 @@ from napari.components import ViewerModel
 from napari.utils.notifications import notification_manager
 
 from napari_fbspca import open_stack
-from napari_fbspca.io.samples import realistic_stack
 from napari_fbspca.io.stack import as_stack
 from napari_fbspca.pipeline.pca.fit import fit
 from napari_fbspca.pipeline.pca.settings import Settings
@@ -18,6 +17,7 @@ from napari_fbspca.plugin.result import Result
 from napari_fbspca.plugin.session import VIEWS
 from napari_fbspca.plugin.workspace import Workspace
 from napari_fbspca.plugin.writer import write
+from tests.synthetic import add_noise, ctfs, defocus_columns, filtered, moved, save_star
 
 
 def analysed(stack):
@@ -49,12 +49,12 @@ def test_dragging_steers_on_the_eigenimage_and_nowhere_else(workspace, cell, ang
     assert viewer.scene.camera.mouse_pan
 
 
-def test_the_residual_of_particles_with_a_ctf_is_their_noise():
-    stack = realistic_stack(count=500, side=48, snr=2)
-    workspace = analysed(stack)
+def test_the_residual_of_particles_with_a_ctf_is_their_noise(tmp_path, clean, rng):
+    defocus, noise = defocus_columns(len(clean)), add_noise(0 * clean, 0.2)
+    recorded = filtered(moved(clean, rng.normal(0, 1.5, (len(clean), 2))), ctfs(33, defocus))
+    workspace = analysed(open_stack(save_star(tmp_path / "a.star", recorded + noise, **defocus)))
     workspace.session.show_view(VIEWS[1])
-    noise = stack[:20] - realistic_stack(count=500, side=48, snr=1e12)[:20]
-    residual = workspace.viewer.layers["realistic residual"].data[:20]
+    residual, noise = workspace.viewer.layers["a residual"].data[:20], noise[:20]
     assert np.corrcoef(residual.ravel(), noise.ravel())[0, 1] > 0.95
 
 

@@ -1,12 +1,15 @@
+import threading
+
 import numpy as np
 import pytest
 from qtpy.QtCore import Qt, QThreadPool
 from qtpy.QtWidgets import QFileDialog
 
 from napari_fbspca import fit
+from napari_fbspca.plugin import work
 from napari_fbspca.plugin.writer import write
 from napari_fbspca.widgets.dock import open_docks
-from tests.synthetic import add_noise, particles, save_star
+from tests.synthetic import add_noise, moved, particles, save_star
 from tests.widgets.conftest import GatedArray
 
 
@@ -101,8 +104,8 @@ def test_options_reach_the_fit_and_are_reported(user):
     user.viewer.open_sample("napari-fbspca", "realistic")
     user["ctf"].setCurrentText("flip phases only")
     user["whiten"].setChecked(False)
-    user.run(40)
-    for note in "CTF: phases flipped only", "Whitening: off", "Centring: by the file's origins":
+    user.run(26)
+    for note in "CTF: phases flipped only", "Whitening: off", "Centring: by search":
         assert note in user.text
 
 
@@ -111,7 +114,7 @@ def test_binning_is_suggested_for_large_boxes_but_never_silent(user):
     assert not user["bin"].isHidden()
     assert user["binning"].value() == 1
     user.click("bin")
-    user.run(40)
+    user.run(26)
     assert "Binning: from 200 to 100 px" in user.text
     assert user.pixels("large denoised", 0).shape == (200, 200)
     assert user.viewer.layers["large eigenimage"].data_to_world((50, 50)) == (300, 300)
@@ -142,6 +145,20 @@ def test_a_large_stack_is_previewed_from_a_subset_and_then_refined(user, noisy):
     user.wait()
     assert "Provisional" not in user.text
     assert "from 6,600 images" in user.text
+    assert user["k"].value() == 6
+
+
+def test_the_first_picture_does_not_wait_for_the_centres(user, clean, rng, monkeypatch):
+    gate, search = threading.Event(), work.with_centring
+    monkeypatch.setattr(work, "with_centring", lambda *args: gate.wait(30) and search(*args))
+    user.viewer.add_image(add_noise(moved(clean, rng.normal(0, 2, (600, 2))), 1), name="picks")
+    user.click("run")
+    user.qtbot.waitUntil(lambda: "picks denoised" in user.layer_names, timeout=30_000)
+    assert "Provisional: " in user.text
+    user["k"].setValue(6)
+    gate.set()
+    user.wait()
+    assert "Centring: by search" in user.text
     assert user["k"].value() == 6
 
 

@@ -47,6 +47,13 @@ def test_the_denoise_dock_offers_the_classes_and_says_that_they_borrow(analysed,
     )
 
 
+def test_mirrors_can_be_switched_off(analysed):
+    analysed["mirror"].setChecked(False)
+    analysed.finish("classify")
+    analysed["method"].setCurrentText("with its class")
+    assert "--no-mirror" in analysed["command"].text()
+
+
 def test_a_selection_is_exported_saved_and_restored(classified, expected, noisy, tmp_path):
     for row in 0, 2:
         classified["averages"].item(row).setSelected(True)

@@ -37,7 +37,16 @@ class Classes:
     @property
     def averages(self) -> Array:
         """(classes, y, x), denoised, in the input's units."""
-        return self._found.averages()
+        return self._found.images()
+
+    @property
+    def resolution(self) -> Array:
+        """By class, best first: in Å, or in the input's pixels if their size is unknown.
+
+        It is where two halves of the class's members stop agreeing. Classes from a version 1
+        file have NaN.
+        """
+        return self._found.resolutions
 
     @property
     def labels(self) -> Array:

@@ -110,8 +110,9 @@ class Model:
         classes: int | None = None,
         max_shift: float | None = None,
         seed: int = 0,
+        mirror: bool = True,
     ) -> Classes:
-        """Group the particles by view, over rotation, reflection and small shifts.
+        """Group the particles by view, over rotation, reflection and shifts.
 
         Parameters
         ----------
@@ -120,14 +121,19 @@ class Model:
         classes
             How many to start with; by default about √n. Those that stay too small are dropped.
         max_shift
-            How far to search along each axis, in pixels; by default 3% of the box. 0 is faster.
+            How far to search along each axis, in pixels; by default a fifth of the box.
+            It adds to the model's own centring. 0 is faster.
         seed
             The same seed gives the same classes.
+        mirror
+            Whether a particle may match the mirror image of a class. Projections may; flat objects
+            that all lie on the same face, such as DNA origami, keep their hand only without it.
         """
         stack = as_stack(images)
         check_geometry(self._fitted, stack)
         check_ctf(self._fitted, stack)
-        found = classify(stack, self._fitted, ClassSettings(classes, max_shift, seed), Runner())
+        settings = ClassSettings(classes, max_shift, seed, mirror)
+        found = classify(stack, self._fitted, settings, Runner())
         return Classes(found, np.ones(len(stack), bool), tuple(stack.files))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -167,12 +173,13 @@ def fit(
         "full" flips phases and corrects amplitudes; "flip" only flips; "flipped" and
         "premultiplied" say what extraction has done already; "auto" follows the metadata.
     centre
-        "auto" applies the metadata's origins if there are any, and "metadata" insists on them.
-        "align" then also aligns each image to the radial mean.
+        "auto" applies the metadata's origins; without any, it searches for the centres if the
+        particles prove to be off centre. "metadata" insists on origins. "align" always searches,
+        after applying any origins.
     binning
         Shrink the images by this factor, by Fourier cropping.
     remove_outliers
-        Replace hot pixels, and leave dead frames out.
+        Replace hot pixels and streaks from a micrograph's edge, and leave dead frames out.
     least_squares
         Expand by the paper's exact least squares. Many times slower, for nearly the same result.
     client

@@ -71,14 +71,15 @@ def _add_fit_options(group: Any) -> None:
     add(
         "--centre",
         choices=("auto", "metadata", "align", "off"),
-        help="align: also search for each centre (default: auto, the metadata's origins if any)",
+        help="align: always search for the centres (default: auto, the metadata's origins; without "
+        "any, a search if the particles are off centre)",
     )
     add("--no-whiten", dest="whiten", action="store_false", help="take the noise to be white")
     add(
         "--keep-outliers",
         dest="remove_outliers",
         action="store_false",
-        help="leave hot pixels and dead frames in",
+        help="leave hot pixels, edge streaks and dead frames in",
     )
     add("--least-squares", action="store_true", help="expand by exact least squares (slow)")
 
@@ -96,7 +97,8 @@ def _add_class_options(group: Any) -> None:
     """Each is stored under its name in `ClassSettings`, and only if it is given."""
     add = partial(group.add_argument, default=SUPPRESS)
     add("--classes", type=int, metavar="N", help="how many (default: the root of the count)")
-    add("--max-shift", type=float, metavar="PX", help="0 for none (default: 3%% of the box)")
+    add("--max-shift", type=float, metavar="PX", help="0 for none (default: a fifth of the box)")
+    add("--no-mirror", dest="mirror", action="store_false", help="for flat objects with a hand")
     add("--seed", type=int, help="another seed gives other classes (default: 0)")
 
 

@@ -74,7 +74,8 @@ def classify(arguments: Namespace) -> None:
         if arguments.averages:
             class_exports.export_averages(arguments.averages, classes)
         if arguments.select:
-            class_exports.export_selection(arguments.select, stack.select(selection), runner)
+            chosen = classes.centred(stack).select(selection)
+            class_exports.export_selection(arguments.select, chosen, runner)
     remarks = [classes.summary, f"{selection.sum():,} particles are selected."]
     _report(
         arguments,

@@ -21,13 +21,12 @@ def backward(spectra: Array) -> Array:
 
 
 def frequencies(side: int) -> tuple[Array, Array]:
-    """Of a spectrum's rows and of its columns, in cycles per pixel."""
-    return np.fft.fftfreq(side), np.fft.rfftfreq(side)
+    """Of a spectrum's rows (a column) and of its columns (a row), in cycles per pixel."""
+    return np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side)
 
 
 def magnitudes(side: int) -> Array:
-    rows, columns = frequencies(side)
-    distance: Array = np.hypot(rows[:, None], columns)
+    distance: Array = np.hypot(*frequencies(side))
     return distance
 
 

@@ -1,5 +1,8 @@
 """Where pixels are: the centre is pixel N // 2, and y points up the screen."""
 
+from functools import reduce
+from operator import add
+
 import numpy as np
 
 from napari_fbspca.core.types import Array
@@ -31,6 +34,14 @@ def embed(squares: Array, shape: tuple[int, ...]) -> Array:
     boxes = np.zeros(squares.shape[:-2] + shape, squares.dtype)
     boxes[..., *central_square(shape)] = squares
     return boxes
+
+
+def binned(images: Array, factor: int) -> Array:
+    """(..., y, x) averaged over squares of this side; what is left over is dropped."""
+    height, width = (length // factor * factor for length in images.shape[-2:])
+    rows = reduce(add, (images[..., start:height:factor, :width] for start in range(factor)))
+    means: Array = reduce(add, (rows[..., start::factor] for start in range(factor))) / factor**2
+    return means
 
 
 def ring_means(values: Array, ring: Array) -> Array:

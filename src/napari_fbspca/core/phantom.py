@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core.types import Array
+from napari_fbspca.core.types import Array, Shifts
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +29,15 @@ class Molecule:
         widths = rng.uniform(0.04, 0.085, len(points))
         return cls(0.85 * points / np.linalg.norm(points, axis=1).max(), widths)
 
-    def project(self, rotations: Array, side: int, radius: float) -> Array:
+    def project(
+        self, rotations: Array, side: int, radius: float, shifts: Shifts | None = None
+    ) -> Array:
         """Float32 (n, side, side) views along z after each of the (n, 3, 3) rotations."""
         offsets = ((np.arange(side) - side // 2) / radius).astype(np.float32)
         x, y = (rotations[:, :2] @ self.centres.T).astype(np.float32).swapaxes(0, 1)
+        if shifts is not None:
+            right, down = (shifts.T[..., None] / radius).astype(np.float32)
+            x, y = x + right, y - down
         widths = self.widths.astype(np.float32)[:, None]
 
         def profiles(centres: Array) -> Array:

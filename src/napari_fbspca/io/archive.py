@@ -15,7 +15,7 @@ from napari_fbspca.errors import InputError
 from napari_fbspca.io.atomic import replacing
 from napari_fbspca.io.source import reading
 
-VERSION = 1
+VERSION = 2
 _HEADER = "fbspca"
 _LARGEST = 2**32
 
@@ -24,6 +24,9 @@ _LARGEST = 2**32
 class Archive:
     header: dict[str, Any]
     arrays: Mapping[str, Array]
+
+    def __or__(self, other: "Archive") -> "Archive":
+        return Archive(self.header | other.header, {**self.arrays, **other.arrays})
 
     def array(self, name: str, *shape: int) -> Array:
         """An array of finite numbers, of this shape; −1 allows any length."""

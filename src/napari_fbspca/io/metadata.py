@@ -30,6 +30,11 @@ class Metadata:
     ctf_problem: str | None = None  # why there is no `ctf`, though the file has some of it
     premultiplied: bool = False
     origins: Array | None = None  # (n, 2): the (right, down) in pixels that centres each
+    origins_are_new: bool = False  # they were found here, and are not those of the file
+
+    @property
+    def new_origins(self) -> Array | None:
+        return self.origins if self.origins_are_new else None
 
     def select(self, which: slice | Array) -> Self:
         ctf, origins = (None if a is None else a[which] for a in (self.ctf, self.origins))

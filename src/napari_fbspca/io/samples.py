@@ -1,75 +1,153 @@
 """Sample stacks of a made-up molecule, generated as they are read."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
 
 from napari_fbspca.core import fourier
+from napari_fbspca.core.grid import coordinates
 from napari_fbspca.core.imaging import ctf
 from napari_fbspca.core.phantom import Molecule, rotations_from
-from napari_fbspca.core.types import Array
+from napari_fbspca.core.types import Array, Images
 from napari_fbspca.io.metadata import Metadata
 from napari_fbspca.io.source import Source
 from napari_fbspca.io.stack import Stack
 
 _PIXEL_SIZE = 2.5
+# Lengths are in boxes.
+_CENTRED_RADIUS, _PICKED_RADIUS = 0.42, 0.4
+_PICKING_ERROR = 0.055  # along each axis; as in experimental picks
+_NEIGHBOURS, _NEIGHBOUR_DISTANCES = 2, (0.65, 1.0)
+_EDGE_SHARE = 0.06  # of boxes cross the micrograph's edge
+
+
+class Content(IntEnum):
+    """What a picker has put in a box."""
+
+    PARTICLE = 0
+    NOTHING = 1
+    ICE = 2
+
+
+_CONTENT_SHARES = 0.8, 0.1, 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Simulation(Source):
-    """Noisy projections. Each image has its own seed, so any can be made alone."""
+class Projections(Source):
+    """Centred, in white noise. Each image has its own seed, so any can be made alone."""
 
     snr: float
     molecule: Molecule
-    metadata: Metadata = field(default_factory=Metadata)  # a CTF in it brings coloured noise too
 
-    def clean(self, indices: Array) -> Array:
-        """Centred, and without CTF or noise."""
-        return self._project(self._generators(indices))
+    def clean(self, indices: Array) -> Images:
+        turns = rotations_from(_normal(indices, 0, 3, 3))
+        return self.molecule.project(turns, self.shape[1], _CENTRED_RADIUS * self.shape[1])
 
-    def read(self, indices: Array) -> Array:
-        generators = self._generators(indices)
-        images = self._imaged(self._project(generators), indices)
-        noise = np.empty_like(images)
-        for image, generator in zip(noise, generators, strict=True):
-            generator.standard_normal(dtype=np.float32, out=image)
-        if self.metadata.ctf is not None:
-            colour = np.sqrt(0.8 + 3 * np.exp(-fourier.magnitudes(self.shape[1]) / 0.1))
-            noise = fourier.backward(fourier.forward(noise) * colour.astype(np.float32))
-        images += self._noise_level * noise
+    def read(self, indices: Array) -> Images:
+        images: Images = self.clean(indices) + self._sigma * _normal(indices, 1, *self.shape[1:])
         return images
 
-    def _imaged(self, images: Array, indices: Array) -> Array:
-        facts = self.metadata.select(indices)
-        if facts.ctf is None or facts.origins is None:
-            return images
-        spectra = fourier.forward(images)
-        spectra *= ctf.evaluate(facts.ctf, *fourier.frequencies(self.shape[1]))
-        fourier.shift(spectra, -facts.origins)
-        return fourier.backward(spectra)
+    @cached_property
+    def _sigma(self) -> float:
+        return float(np.sqrt(self.clean(np.arange(min(64, self.shape[0]))).var() / self.snr))
 
-    def _generators(self, indices: Array) -> list[np.random.Generator]:
-        return [np.random.default_rng(int(index)) for index in indices]
 
-    def _project(self, generators: list[np.random.Generator]) -> Array:
-        draws = np.reshape([generator.normal(size=(3, 3)) for generator in generators], (-1, 3, 3))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Picks(Source):
+    """As cut from micrographs: off centre, among neighbours, in uneven ice, and with junk."""
+
+    snr: float
+    molecule: Molecule
+    optics: Array  # records of `ctf.PARAMETERS`
+    contents: Array
+    offsets: Array  # (n, 2): right and down of the box's centre, in pixels
+
+    def clean(self, indices: Array) -> Images:
+        """The picked particles alone, where they lie; blank for junk."""
+        views = self._views(indices, 0, self.offsets[indices])
+        views[self.contents[indices] != Content.PARTICLE] = 0
+        return views
+
+    def read(self, indices: Array) -> Images:
+        specimen = self.clean(indices) + self._neighbours(indices) + self._ice_crystals(indices)
+        # Amorphous ice passes through the CTF too, which gives the Thon rings.
+        specimen += self._sigma * (0.8 * _normal(indices, 1, *self.shape[1:]))
+        images = self._imaged(specimen, indices) + self._sigma * self._background(indices)
+        for image, (chance, depth, turns) in zip(images, _uniform(indices, 2, 3), strict=True):
+            if chance < _EDGE_SHARE:
+                turned, last = np.rot90(image, int(4 * turns)), int(depth * len(image) / 4)
+                turned[:last] = turned[last]
+        return images
+
+    def _views(self, indices: Array, stream: int, offsets: Array) -> Images:
+        turns, side = rotations_from(_normal(indices, stream, 3, 3)), self.shape[1]
+        return self.molecule.project(turns, side, _PICKED_RADIUS * side, offsets)
+
+    def _neighbours(self, indices: Array) -> Images:
+        images = self._blank(indices)
+        for stream in range(10, 10 + _NEIGHBOURS):
+            share, turn = _uniform(indices, stream + _NEIGHBOURS, 2).T
+            distance = self.shape[1] * np.interp(share, (0, 1), _NEIGHBOUR_DISTANCES)
+            place = distance * np.array([np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)])
+            images += self._views(indices, stream, self.offsets[indices] + place.T)
+        return images
+
+    def _ice_crystals(self, indices: Array) -> Images:
+        """Smooth blobs, about as dense as the molecule."""
+        images, is_ice = self._blank(indices), self.contents[indices] == Content.ICE
+        indices = indices[is_ice]
+        size, density = _uniform(indices, 3, 2).T[..., None, None]
+        (x, y), (right, down) = coordinates(self.shape[1]), self.offsets[indices].T[..., None, None]
+        distance = np.hypot(x - right, y + down) / (self.shape[1] * (0.08 + 0.17 * size))
+        images[is_ice] = self._peak * (0.3 + 0.5 * density) * np.exp(-(distance**2).clip(None, 30))
+        return images
+
+    def _blank(self, indices: Array) -> Images:
+        return np.zeros((len(indices), *self.shape[1:]), np.float32)
+
+    def _background(self, indices: Array) -> Images:
+        """Shot noise, and the ice's thickness, which varies over long distances."""
         side = self.shape[1]
-        return self.molecule.project(rotations_from(draws), side, 0.42 * side)
+        colour = np.sqrt(0.7 + 6 / (1 + (side * fourier.magnitudes(side) / 1.5) ** 2))
+        noise = fourier.forward(_normal(indices, 4, side, side)) * colour.astype(np.float32)
+        (x, y), (along_x, along_y) = coordinates(side), _normal(indices, 5, 2).T[..., None, None]
+        gradient = 0.15 * (along_x * x + along_y * y) / side
+        return np.asarray(fourier.backward(noise) + gradient, np.float32)
+
+    def _imaged(self, images: Images, indices: Array) -> Images:
+        transfer = ctf.evaluate(self.optics[indices], *fourier.frequencies(self.shape[1]))
+        return fourier.backward(fourier.forward(images) * transfer)
 
     @cached_property
-    def _noise_level(self) -> float:
-        few = np.arange(min(64, self.shape[0]))
-        return float(np.sqrt(self._imaged(self.clean(few), few).var() / self.snr))
+    def _few(self) -> Images:
+        count = min(64, self.shape[0])
+        return self._views(np.arange(count), 0, np.zeros((count, 2)))
+
+    @cached_property
+    def _peak(self) -> float:
+        return float(self._few.max(axis=(1, 2)).mean())
+
+    @cached_property
+    def _sigma(self) -> float:
+        return float(np.sqrt(self._imaged(self._few, np.arange(len(self._few))).var() / self.snr))
 
 
 def sample_stack(count: int = 4000, side: int = 96, snr: float = 0.2) -> Stack:
     """Centred particles in white noise, as the paper assumes them."""
-    return _simulate("sample", (count, side, side), snr, Metadata())
+    source = Projections(
+        shape=(count, side, side),
+        description="simulation",
+        pixel_size=_PIXEL_SIZE,
+        snr=snr,
+        molecule=Molecule.grow(seed=8),
+    )
+    return Stack.of([source], "sample")
 
 
-def realistic_stack(count: int = 4000, side: int = 96, snr: float = 0.2) -> Stack:
-    """Particles as a STAR file brings them: with a CTF each, off centre, in coloured noise."""
+def realistic_stack(count: int = 3000, side: int = 64, snr: float = 0.15) -> Stack:
+    """Unsorted picks as a STAR file brings them: with a CTF each, and no origins."""
     rng = np.random.default_rng(0)
     optics = np.zeros(count, ctf.PARAMETERS)
     optics["defocus_u_angstrom"] = rng.uniform(8_000, 22_000, count)
@@ -78,17 +156,27 @@ def realistic_stack(count: int = 4000, side: int = 96, snr: float = 0.2) -> Stac
     optics["voltage_kv"], optics["spherical_aberration_mm"] = 300, 2.7
     optics["amplitude_contrast"], optics["scale"] = 0.1, 1
     optics["pixel_size_angstrom"] = _PIXEL_SIZE
-    metadata = Metadata(ctf=optics, origins=rng.uniform(-4, 4, (count, 2)))
-    return _simulate("realistic", (count, side, side), snr, metadata)
-
-
-def _simulate(name: str, shape: tuple[int, int, int], snr: float, metadata: Metadata) -> Stack:
-    source = Simulation(
-        shape=shape,
+    source = Picks(
+        shape=(count, side, side),
         description="simulation",
         pixel_size=_PIXEL_SIZE,
         snr=snr,
         molecule=Molecule.grow(seed=8),
-        metadata=metadata,
+        optics=optics,
+        contents=rng.choice(len(Content), count, p=_CONTENT_SHARES),
+        offsets=rng.normal(0, _PICKING_ERROR * side, (count, 2)),
     )
-    return replace(Stack.of([source], name), metadata=metadata)
+    return replace(Stack.of([source], "realistic"), metadata=Metadata(ctf=optics))
+
+
+def _normal(indices: Array, stream: int, *shape: int) -> Array:
+    """Float32 (images, ...): each image's own draws for one purpose."""
+    draws = np.empty((len(indices), *shape), np.float32)
+    for index, own in zip(indices.tolist(), draws, strict=True):
+        np.random.default_rng([index, stream]).standard_normal(dtype=np.float32, out=own)
+    return draws
+
+
+def _uniform(indices: Array, stream: int, count: int) -> Array:
+    draws = [np.random.default_rng([index, stream]).random(count) for index in indices.tolist()]
+    return np.reshape(draws, (len(indices), count))

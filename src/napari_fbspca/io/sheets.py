@@ -44,6 +44,13 @@ def thumbnail(image: Array, radius: float, *, signed: bool = False) -> Array:
     return diverging(small) if signed else grey(small)
 
 
+def inscribed(picture: Array, text: str) -> Array:
+    """RGB bytes with a few words in their top left corner."""
+    image = Image.fromarray(picture)
+    ImageDraw.Draw(image).text((1, 0), text, "yellow", ImageFont.load_default(10))
+    return np.asarray(image)
+
+
 def write_sheet(
     path: Path, tiles: Sequence[tuple[str, Array]], columns: int, *, signed: bool = False
 ) -> None:

@@ -100,6 +100,11 @@ class Stack:
         sources, starts = as_stack(images).sources, np.zeros(1, int)
         return replace(self, sources=sources, starts=starts, positions=range(len(self)))
 
+    def with_origins(self, origins: Array) -> "Stack":
+        """This stack with other origins, which a list that is written from it then carries."""
+        metadata = replace(self.metadata, origins=origins, origins_are_new=True)
+        return replace(self, metadata=metadata)
+
     def spread(self, count: int) -> "Stack":
         """At most `count` images, from all over the stack."""
         if count >= len(self):

@@ -70,6 +70,7 @@ def _classes(session: Session) -> list[str]:
     flags = {
         "classes": ["--classes", str(settings.classes)],
         "max_shift": ["--max-shift", str(settings.max_shift)],
+        "mirror": ["--no-mirror"],
     }
     return _changed(flags, settings, ClassSettings()) or ["--seed", str(settings.seed)]
 

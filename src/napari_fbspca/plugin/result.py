@@ -35,7 +35,7 @@ class Result:
     sorting: Sorting | None = None  # if classes were loaded with the model
 
     def refined_by(self, other: "Result") -> bool:
-        return self.provisional and self.fitted.preparation is other.fitted.preparation
+        return self.provisional and self.fitted.settings is other.fitted.settings
 
     @classmethod
     def of(
@@ -69,3 +69,8 @@ class Snapshot:
         if self.classification is None:
             raise InputError("There are no classes yet. Press Classify first.")
         return self.classification
+
+    @property
+    def selected(self) -> Stack:
+        """With the centres that were found."""
+        return self.classes.centred(self.stack).select(self.selection)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from PIL import Image, ImageDraw
 
-from napari_fbspca.core.classes.mixture import NO_CLASS, NOTHING
+from napari_fbspca.core.classes.confidence import EMPTY, NO_CLASS
 from napari_fbspca.core.types import Array
-from napari_fbspca.io.sheets import THUMBNAIL, thumbnail
+from napari_fbspca.io.sheets import THUMBNAIL, inscribed, thumbnail
 from napari_fbspca.pipeline.classes.classification import Classification
 
 _LASSO_PIXELS = 1024
@@ -27,11 +27,16 @@ class Sorting:
 
     def __post_init__(self) -> None:
         radius, found = self.classes.fitted.preparation.binned_radius, self.classes.assignments
-        self.tiles = dict(
-            enumerate(class_tiles(self.classes.averages(), self.classes.counts, radius))
-        )
+        tiles = class_tiles(self.classes.images(), self.classes.counts, radius)
+        unit = "Å" if self.classes.fitted.pixel_size else "px"
+        self.tiles = {
+            label: (count, picture if np.isnan(size) else inscribed(picture, f"{size:.0f} {unit}"))
+            for label, ((count, picture), size) in enumerate(
+                zip(tiles, self.classes.resolutions, strict=True)
+            )
+        }
         blank = np.full((THUMBNAIL, THUMBNAIL, 3), 90, np.uint8)
-        for label, name in (NOTHING, "empty"), (NO_CLASS, "other"):
+        for label, name in (EMPTY, "empty"), (NO_CLASS, "other"):
             if count := np.sum(found.labels == label):
                 self.tiles[label] = f"{name} {count}", blank
 

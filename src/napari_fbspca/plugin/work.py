@@ -14,7 +14,7 @@ from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.classes.classify import classify
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.compatibility import check_saved_model
-from napari_fbspca.pipeline.pca.fit import fit_surveyed, preview_subset
+from napari_fbspca.pipeline.pca.fit import fit_surveyed, preview_subset, with_centring
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.pca.survey import Survey, survey
 from napari_fbspca.pipeline.running.cluster import runner_at
@@ -46,11 +46,18 @@ def look_ahead(source: Layer, settings: Settings, progress: Progress) -> Survey:
 
 def analyse(plan: Settings | Survey, scheduler: str, stack: Stack, progress: Reporter) -> Result:
     here = Runner(progress)
+
+    def preview(surveyed: Survey) -> None:
+        if (subset := preview_subset(stack, surveyed)) is not None:
+            result = Result.of(stack, fit_surveyed(subset, surveyed, here), here)
+            progress.publish(replace(result, provisional=True))
+
     with runner_at(scheduler, progress) as runner, about(stack.name):
         surveyed = plan if isinstance(plan, Survey) else survey(stack, plan, here)
-        if (subset := preview_subset(stack)) is not None:
-            preview = Result.of(stack, fit_surveyed(subset, surveyed, here), here)
-            progress.publish(replace(preview, provisional=True))
+        preview(surveyed)
+        if surveyed.shift_spread is not None:  # the first picture does not wait for the centres
+            surveyed = with_centring(stack, surveyed, here)
+            preview(surveyed)
         return Result.of(stack, fit_surveyed(stack, surveyed, runner), here)
 
 

@@ -41,16 +41,22 @@ class ClassesDock(ResultDock):
         self._count.setRange(0, 1000)
         self._count.setSpecialValueText("automatic")
         self._count.setSuffix(" classes")
-        self._shifts = named(QCheckBox("Shifts"), "shifts", "Also search shifts of a few pixels.")
+        self._shifts = named(
+            QCheckBox("Shifts"), "shifts", "Search shifts of up to a fifth of the box."
+        )
         self._shifts.setChecked(True)
+        tooltip = "Let mirror images share a class. Switch it off for flat objects with a hand."
+        self._mirror = named(QCheckBox("Mirrors"), "mirror", tooltip)
+        self._mirror.setChecked(True)
         self._run = button("Classify", "classify", "Group the particles by view.", self._on_run)
         self._jobs, self._members = JobBar("cancel_classify"), JobBar("cancel_members", quiet=True)
         self._jobs.busy_changed.connect(self._on_busy)
-        self.column.addWidget(row(self._count, self._shifts, self._run))
+        self.column.addWidget(row(self._count, self._run))
+        self.column.addWidget(row(self._shifts, self._mirror))
         self.column.addWidget(self._jobs)
 
     def _add_views(self) -> None:
-        tooltip = "Averages and their counts. Click to see the members; Ctrl-click for several."
+        tooltip = "Averages, best resolution first. Click to see the members; Ctrl-click for more."
         self._gallery = Gallery("averages", tooltip, caption_lines=1)
         self._gallery.setSelectionMode(QAbstractItemView.SelectionMode.ExtendedSelection)
         self._gallery.itemSelectionChanged.connect(self._on_classes_picked)
@@ -108,7 +114,9 @@ class ClassesDock(ResultDock):
     def _on_run(self) -> None:
         session = self.session
         settings = ClassSettings(
-            self._count.value() or None, None if self._shifts.isChecked() else 0
+            classes=self._count.value() or None,
+            max_shift=None if self._shifts.isChecked() else 0,
+            mirror=self._mirror.isChecked(),
         )
         self._views.setCurrentWidget(self._gallery)
         job = partial(work.sort, session.result, settings, self.workspace.scheduler)

@@ -55,7 +55,7 @@ MODEL_EXPORTS = [
 
 
 def _save_selection(path: Path, snapshot: Snapshot, runner: Runner) -> None:
-    class_exports.export_selection(path, snapshot.stack.select(snapshot.selection), runner)
+    class_exports.export_selection(path, snapshot.selected, runner)
 
 
 CLASS_EXPORTS = [

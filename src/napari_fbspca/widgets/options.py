@@ -58,7 +58,7 @@ class Options:
                     name="centre",
                     label="Centring",
                     choices=_CENTRE_CHOICES,
-                    tooltip="Automatic applies the file's origins. Without any, try the search.",
+                    tooltip="Automatic applies the file's origins, or else searches if need be.",
                 ),
                 self.binning,
                 CheckBox(
@@ -69,7 +69,7 @@ class Options:
                 ),
                 CheckBox(
                     name="remove_outliers",
-                    text="Remove hot pixels and dead frames",
+                    text="Remove hot pixels, streaks, dead frames",
                     value=True,
                     tooltip="Otherwise a few of them can take over the eigenimages.",
                 ),

@@ -13,7 +13,7 @@ def parameters(u, v, angle, pixel_size=1.0, phase=0.0, b_factor=0.0):
 
 def test_values_are_relions():
     ky, kx = np.array([0, 0.04, -0.04]), np.array([0.05, 0.03, 0.03])
-    values = ctf.evaluate(parameters(20_000, 18_000, 30), ky, kx)[0].diagonal()
+    values = ctf.evaluate(parameters(20_000, 18_000, 30), ky, kx)[0]
     np.testing.assert_allclose(values, [0.028234, -0.001355, 0.252973], atol=2e-6)
 
 

@@ -81,3 +81,40 @@ def test_a_plain_stack_gives_a_list_or_a_copy_with_its_indices(tmp_path):
 def test_what_cannot_be_written_is_explained(tmp_path, rows, name, message):
     with pytest.raises(InputError, match=message):
         save_selection(as_stack(IMAGES).select(rows), tmp_path / name)
+
+
+SHIFTS = np.array([[1.0, -2.0], [0.0, 3.0], [-1.0, 1.0]])
+
+
+@pytest.mark.parametrize("origins", [{}, {"OriginXAngst": 9.0, "OriginYAngst": 9.0}])
+def test_found_centres_replace_the_origins_of_a_star_file(tmp_path, origins):
+    source = save_star(tmp_path / "a.star", IMAGES, 4.0, CoordinateX=np.arange(6.0), **origins)
+    save_selection(open_stack(source).select(ROWS), tmp_path / "b.star", shifts=SHIFTS)
+    written = starfile.read(tmp_path / "b.star")["particles"]
+    np.testing.assert_allclose(written[["rlnOriginXAngst", "rlnOriginYAngst"]], 4 * SHIFTS)
+    assert written["rlnCoordinateX"].tolist() == ROWS
+
+
+def test_a_relion_3_0_file_gets_its_centres_in_pixels(tmp_path):
+    save_mrc(tmp_path / "a.mrcs", IMAGES, 4.0)
+    names = pd.DataFrame({"rlnImageName": [f"{n}@a.mrcs" for n in range(1, 7)]})
+    starfile.write(names, tmp_path / "a.star")
+    save_selection(open_stack(tmp_path / "a.star").select(ROWS), tmp_path / "b.star", shifts=SHIFTS)
+    written = starfile.read(tmp_path / "b.star")
+    np.testing.assert_allclose(written[["rlnOriginX", "rlnOriginY"]], SHIFTS)
+
+
+@pytest.mark.parametrize(("group", "binning"), [("alignments2D", 1), ("alignments3D", 2)])
+def test_a_cs_file_gets_its_centres_in_the_pixels_of_its_alignment(tmp_path, group, binning):
+    save_mrc(tmp_path / "a.mrc", IMAGES)
+    fields = {"blob/path": [b"a.mrc"] * 6, "blob/idx": np.arange(6), "blob/psize_A": [1.5] * 6}
+    if binning > 1:
+        fields |= {f"{group}/shift": np.ones((6, 2)), f"{group}/psize_A": [3.0] * 6}
+    stack = open_stack(save_cs(tmp_path / "a.cs", fields))
+    save_selection(stack.select(ROWS), tmp_path / "b.cs", shifts=SHIFTS)
+    np.testing.assert_allclose(np.load(tmp_path / "b.cs")[f"{group}/shift"], SHIFTS / binning)
+
+
+def test_shifts_of_other_particles_are_refused(tmp_path):
+    with pytest.raises(InputError, match="each of the 6 selected"):
+        save_selection(as_stack(IMAGES), tmp_path / "b.mrcs", shifts=SHIFTS)

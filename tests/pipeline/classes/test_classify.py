@@ -7,7 +7,7 @@ from scipy.stats import mannwhitneyu
 from napari_fbspca import fit, load_classes, load_model, open_stack
 from napari_fbspca.pipeline.classes import classify
 from tests import synthetic
-from tests.oracles import score
+from tests.oracles import polar, score
 from tests.synthetic import add_noise, filtered, moved, particles
 
 COUNT, SIDE, RADIUS = 2000, 41, 19
@@ -111,6 +111,51 @@ def test_pure_noise_gives_no_classes_and_says_so():
     assert not found.confidence.any()
 
 
+def test_round_particles_get_one_class_and_are_all_kept():
+    shell = np.exp(-(((polar(SIDE)[0] - 11) / 3) ** 2)).astype("f4")
+    images = add_noise(shell + 0 * CLEAN[:600], 1)
+    found = fit(images).classify(images)
+    assert len(found.averages) == 1
+    assert np.corrcoef(found.averages[0].ravel(), shell.ravel())[0, 1] > 0.99
+    assert np.mean(found.confidence >= 0.5) > 0.99
+
+
+def test_a_small_stack_is_told_why_it_has_no_classes_and_is_kept():
+    found = fit(NOISY[:60]).classify(NOISY[:60])
+    assert "at least 200" in found.summary
+    assert np.all(found.confidence >= 0.5)
+
+
+def test_without_mirrors_the_two_hands_of_a_flat_object_get_a_class_each(rng):
+    turns = Rotation.from_euler("z", rng.uniform(0, 7, (300, 1))).as_matrix()
+    flipped = np.arange(300) % 3 == 0
+    turns[flipped, 1] *= -1
+    images = add_noise(particles(300, SIDE, turns=turns), 1)
+    model = fit(images, radius=RADIUS)
+    apart, together = (
+        model.classify(images, classes=2, mirror=False),
+        model.classify(images, classes=1),
+    )
+    assert not apart.mirrored.any()
+    assert abs(np.corrcoef(apart.labels, flipped)[0, 1]) > 0.98
+    assert abs(np.corrcoef(together.mirrored, flipped)[0, 1]) > 0.98
+
+
+@pytest.mark.parametrize("finest", [4, 7])
+def test_the_resolution_is_where_the_detail_ends(rng, finest):
+    frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(65)] * 2))
+    pattern = filtered(rng.normal(size=(65, 65)) * (polar(65)[0] < 24), frequency < 1 / finest)
+    images = add_noise(np.array([np.rot90(pattern, turns) for turns in range(240)]), 2)
+    found = fit(images, radius=30).classify(images, classes=1)
+    assert found.resolution[0] == pytest.approx(finest, rel=0.25)
+    likeness = max(
+        np.corrcoef(ndimage.rotate(hand, degrees, reshape=False).ravel(), pattern.ravel())[0, 1]
+        for hand in (found.averages[0], found.averages[0][::-1])
+        for degrees in range(360)
+    )
+    assert likeness > 0.9
+
+
 def test_a_rare_molecule_gets_classes_of_its_own():
     truth, rare = CLEAN.copy(), np.arange(COUNT) % 10 == 0
     truth[rare] = particles(rare.sum(), SIDE, molecule=5)
@@ -136,7 +181,7 @@ def test_saved_classes_come_back_and_hold_their_model(tmp_path, images):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"classes": 900}, "1 to 125"), ({"max_shift": 9}, "not small"), ({"seed": -1}, "seed")],
+    [({"classes": 900}, "1 to 125"), ({"max_shift": 11}, "0 to 10.25"), ({"seed": -1}, "seed")],
 )
 def test_impossible_options_are_refused(model, options, message):
     with pytest.raises(ValueError, match=message):

@@ -35,9 +35,25 @@ def test_version_1_classes_still_give_what_they_gave():
     with np.load(SAVED / "classes-v1-results.npz") as expected:
         np.testing.assert_array_equal(classes.labels, expected["labels"])
         np.testing.assert_allclose(classes.averages, expected["averages"], atol=0.02)
-        np.testing.assert_allclose(classes.denoise(stack), expected["denoised"], atol=0.05)
+        # The denoiser is today's, over the averages of then.
+        assert (
+            np.corrcoef(classes.denoise(stack).ravel(), expected["denoised"].ravel())[0, 1] > 0.98
+        )
+    with np.load(SAVED / "classes-v1.npz") as saved:
+        for name in "angles", "mirrored", "shifts", "confidence", "selection":
+            np.testing.assert_array_equal(getattr(classes, name), saved[name])
+    assert np.isnan(classes.resolution).all()
     with pytest.raises(InputError, match="no classes"):
         load_classes(VERSION_1)
+
+
+@pytest.mark.parametrize(("load", "name"), [(load_model, "model"), (load_classes, "classes")])
+def test_a_version_1_file_can_be_saved_again(tmp_path, load, name):
+    old, stack = load(SAVED / f"{name}-v1.npz"), open_stack(SAVED / "particles.star")
+    old.save(tmp_path / "again.npz")
+    np.testing.assert_allclose(
+        load(tmp_path / "again.npz").denoise(stack), old.denoise(stack), atol=1e-4
+    )
 
 
 @pytest.mark.parametrize(

@@ -126,12 +126,6 @@ def test_origins_centre_and_the_result_stays_in_register(tmp_path, rng, baseline
     assert result(stack, truth) > baseline - 0.1 > result(stack, truth, centre="off") + 0.3
 
 
-def test_searching_for_centres_wins_back_half_of_the_loss(rng, baseline):
-    truth = moved(CLEAN, rng.uniform(-3, 3, (COUNT, 2)))
-    images = add_noise(truth, 1)
-    assert result(images, truth, centre="align") > (result(images, truth) + baseline) / 2
-
-
 def test_hot_pixels_and_dead_frames_are_removed_and_reported(baseline):
     images = NOISY + 100
     images[::40, 20, 31], images[7], images[9] = 5000, 0, 3000 * NOISY[9]
@@ -188,7 +182,7 @@ def test_both_star_dialects_agree_where_their_optics_do(data, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*id or machine stamp")
 def test_every_public_file_runs_with_defaults_or_says_what_it_lacks(data):
-    for path in sorted(set(data.iterdir()) - {data / "README.md"}):
+    for path in sorted(set(data.glob("*.*")) - {data / "README.md"}):
         stack = open_stack(path)
         if "incomplete" in path.name:
             with pytest.raises(ValueError, match="lacks rlnVoltage"):

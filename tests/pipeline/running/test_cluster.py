@@ -63,7 +63,7 @@ def test_every_kind_of_input_gives_one_model_on_threads_and_on_the_cluster(clien
 
 
 def test_metadata_travels_with_its_images(client):
-    stack = realistic_stack(count=2500, side=32)
+    stack = realistic_stack(count=2500, side=32, snr=0.5)
     assert_same(fit(stack, client=client), fit(stack))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from napari_fbspca.core.basis.bessel import BesselTable
 from napari_fbspca.core.basis.rings import NODES_PER_RING, Rings
 from napari_fbspca.core.grid import coordinates
-from napari_fbspca.core.types import Array, Mapper
+from napari_fbspca.core.types import Array, Coefficients, Mapper
 
 _NEGLIGIBLE = 3e-5  # of J_k, whose peak is about 0.1 to 1
 
@@ -50,6 +50,10 @@ class Basis:
     def sizes(self) -> list[int]:
         """The paper's p_k."""
         return [len(block.frequencies) for block in self.radial]
+
+    def zeros(self, count: int, blocks: int | None = None) -> Coefficients:
+        """Of blank images; for k < `blocks` only, if given."""
+        return [np.zeros((size, 2, count), np.float32) for size in self.sizes[:blocks]]
 
     def image(self, k: int, vector: Array, side: int) -> Array:
         """Σ_q vector[q]·ψ_kq, as a complex (side, side) image (Algorithm 1, step 7)."""

@@ -24,6 +24,12 @@ def steer(coefficients: Coefficients, angle: Array | float) -> Coefficients:
     return turned
 
 
+def mirror(coefficients: Coefficients, which: Array) -> Coefficients:
+    """Flip the images that a mask marks upside down."""
+    signs = np.stack([np.ones(len(which)), np.where(which, -1, 1)], dtype=np.float32)
+    return [block * signs for block in coefficients]
+
+
 @dataclass(frozen=True, eq=False)
 class Turntable:
     """One image split by k, so that any turn of it is one small product: fast enough to drag."""

@@ -1,52 +1,64 @@
 """How sure it is that a box holds a particle like the others.
 
-That a class fits is not enough: blobs of ice resemble each other, and form classes too. But
-they lack a molecule's fine detail, or differ more among themselves than views of one do. Such
-symptoms are judged against the majority.
+A particle gets a low score when the class averages explain much less of its detail than they do
+for most particles, or leave much more unexplained. Its outline does not count, since ice has one
+too. Whether a score is low is judged against the median, so most picks must be particles.
 """
 
 import numpy as np
 
-from napari_fbspca.core.classes.mixture import Explanation
+from napari_fbspca.core.classes.expectation import OUTLINE_CYCLES, Members
+from napari_fbspca.core.matching.matches import POSE_NATS
+from napari_fbspca.core.matching.templates import Templates
 from napari_fbspca.core.types import Array
 
-_DOUBTFUL = 4  # robust standard deviations, at which the confidence is halved
-# By symptom. Two sound molecules differ by this much, and a rare one must not count as junk.
-_LEAST_SPREAD = 0.3, 0.15, 0.05
+EMPTY, NO_CLASS = -1, -2
+"""The labels that are no class."""
+
+_USUAL_RANGE = 0.5  # of the median evidence: a view may halve what a particle shows
+_UNLUCKY, _UNLUCKY_SHARE = 2, 0.023  # standard deviations, and how often noise falls so far short
+_JUNK_SHARES = 0.002, 0.05  # from a stack that is taken as clean, to one that is not
+_DOUBTFUL = 4  # robust standard deviations of the misfit, at which the confidence is halved
+_LEAST_SPREAD = 0.1  # of its logarithm: ice thickness alone changes the noise by so much
 
 
-def fine_dimensions(frequencies: Array, variances: Array) -> Array:
-    """The finer half of what the Wiener filter recovers."""
-    order = np.argsort(frequencies)
-    recovered = np.cumsum((variances / (1 + variances))[order])
-    fine: Array = frequencies > frequencies[order][np.searchsorted(recovered, recovered[-1] / 2)]
-    return fine
+def symptoms(members: Members, templates: Templates) -> Array:
+    """(n, 4): presence, the evidence in detail, how much its CTF lets show, and the log misfit."""
+    detail = members.log_evidence - members.outline_evidence
+    power = templates.shares @ np.abs(templates.expansions) ** 2
+    visible = members.precisions @ (power * (templates.band.frequencies > OUTLINE_CYCLES))
+    misfit = np.log(np.mean(members.misfits / templates.noise, axis=1) + 1e-9)
+    return np.column_stack([members.weights, detail, visible, misfit])
 
 
-def symptoms(found: Explanation, fine: Array) -> Array:
-    """(n, 3), higher for junk.
-
-    They are how smooth its class's mean is, how badly that mean fits, and how little of the
-    evidence for it lies in fine detail.
-    """
-    power = np.abs(found.template) ** 2
-    smoothness = np.log(power.sum(axis=1) + 1) - np.log(power[:, fine].sum(axis=1) + 1)
-    expected = found.centred.times(found.template[:, None])[:, 0]
-    noise = np.hstack([block.diagonal(axis1=1, axis2=2) for block in found.centred.overlaps])
-    misfit = np.sum(np.abs(found.centred.values - expected) ** 2 / (noise + 0.01), axis=1)
-    evidence = ((found.centred.values - expected / 2) * found.template.conj()).real
-    detail = evidence[:, fine].sum(axis=1) / evidence.sum(axis=1).clip(1)
-    return np.column_stack([smoothness, np.log(misfit + 1), -detail])
+def rate(labels: Array, symptoms: Array) -> tuple[Array, Array]:
+    """The labels, with those that no class fits marked; and the confidence."""
+    presence, detail, visible, misfit = symptoms.T
+    present = presence > 0.5
+    if not present.any():
+        return np.full_like(labels, EMPTY), presence.astype(np.float32)
+    fits = _fits(misfit, misfit[present])
+    confidence = presence * fits * _shows_detail(detail, visible, present)
+    labels = np.select([fits < 0.5, ~present], [NO_CLASS, EMPTY], labels)
+    return labels.astype(np.int32), confidence.astype(np.float32)
 
 
-def rate(in_class: Array, labels: Array, symptoms: Array) -> Array:
-    """The probability of being in a class, lowered for those with unusual symptoms."""
-    members = labels >= 0
-    if not members.any():
-        return in_class.astype(np.float32)
-    usual = np.median(symptoms[members], axis=0)
-    spread = 1.4826 * np.median(np.abs(symptoms[members] - usual), axis=0)
-    excess = (symptoms - usual) / np.maximum(spread, _LEAST_SPREAD)
-    doubt = np.linalg.norm(excess.clip(0), axis=1)
-    confidence: Array = in_class / (1 + (doubt / _DOUBTFUL) ** 4)
-    return confidence.astype(np.float32)
+def _shows_detail(evidence: Array, visible: Array, present: Array) -> Array:
+    """One half where the evidence falls short by as much as a view or bad luck can explain."""
+    relative = (visible + 1e-9) / (np.median(visible[present]) + 1e-9)
+    usual = relative * (np.median(evidence[present]) + POSE_NATS)
+    # A log-likelihood ratio with the mean m has the variance 2m.
+    room = np.maximum(_USUAL_RANGE * (usual - POSE_NATS), _UNLUCKY * np.sqrt(2 * usual.clip(1)))
+    margins = (evidence + POSE_NATS - usual) / room + 1
+    # Where no more fall short than bad luck explains, those few are not junk either.
+    junk = np.clip(np.mean(margins[present] < 0) - _UNLUCKY_SHARE, *_JUNK_SHARES)
+    odds = np.exp((_UNLUCKY**2 * margins).clip(-30, 30)) * _JUNK_SHARES[1] / junk
+    probability: Array = odds / (1 + odds)
+    return probability
+
+
+def _fits(misfit: Array, usual: Array) -> Array:
+    middle = np.median(usual)
+    spread = max(1.4826 * np.median(np.abs(usual - middle)), _LEAST_SPREAD)
+    probability: Array = 1 / (1 + ((misfit - middle).clip(0) / (_DOUBTFUL * spread)) ** 4)
+    return probability

@@ -36,8 +36,8 @@ def wavelength_angstrom(voltage_kv: Array) -> Array:
 
 
 def oscillation(parameters: Array, along_rows: Array, along_columns: Array) -> Array:
-    """sin χ, as float32 (particles, rows, columns)."""
-    ky, kx = np.meshgrid(along_rows, along_columns, indexing="ij")
+    """sin χ, as float32 (particles, ...), at frequencies that broadcast together."""
+    ky, kx = np.broadcast_arrays(along_rows, along_columns)
     squared = kx**2 + ky**2
     fields = np.array([np.ones_like(kx), squared, squared**2, kx**2 - ky**2, 2 * kx * ky], "f4")
     offset, defocus, aberration, astigmatism = _terms(parameters)
@@ -49,8 +49,8 @@ def oscillation(parameters: Array, along_rows: Array, along_columns: Array) -> A
 
 
 def evaluate(parameters: Array, along_rows: Array, along_columns: Array) -> Array:
-    """The CTF, as float32 (particles, rows, columns)."""
-    squared = np.add.outer(along_rows**2, along_columns**2)
+    """The CTF, in the shape of `oscillation`."""
+    squared = along_rows**2 + along_columns**2
     values: Array = oscillation(parameters, along_rows, along_columns) * _envelope(
         parameters, squared
     )

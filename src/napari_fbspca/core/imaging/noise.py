@@ -12,6 +12,7 @@ FREQUENCIES = np.linspace(0, 0.71, 285)
 _PRECISION = 0.02  # bands are widened until their power is known this well
 _DEEPEST = 1e-5  # of the mean power: whitening must not blow up an empty band
 _SHARPENING_ROUNDS = 12
+_HIDDEN_CYCLES = 3  # per box: a plane takes no power from shorter waves
 
 
 def window(side: int, inner: float, outer: float) -> Array:
@@ -62,7 +63,21 @@ def radial_spectrum(power: Array, weights: Array, count: int, known: Array) -> A
         return None
     for _ in range(_SHARPENING_ROUNDS):
         estimate = sharpened(estimate)
-    return interpolated(estimate, FREQUENCIES)
+    return _with_ice(interpolated(estimate, FREQUENCIES), len(weights))
+
+
+def _with_ice(spectrum: Array, side: int) -> Array:
+    """Where the spectrum falls towards zero frequency, let it rise as 1/f instead.
+
+    Extraction fits a plane to each box's background and subtracts it. That hides the ice's
+    longest waves from the background, but not from the disk, where they would pass as signal.
+    """
+    peak = int(spectrum[_HIDDEN_CYCLES / side >= FREQUENCIES].argmax())
+    if spectrum[0] > spectrum[peak] / 2:
+        return spectrum
+    longest = 0.5 / side  # anything longer is the box's level
+    rise = max(FREQUENCIES[peak], longest) / FREQUENCIES[:peak].clip(longest)
+    return np.concatenate([spectrum[peak] * rise, spectrum[peak:]])
 
 
 def whitening_filter(spectrum: Array, side: int) -> Array:

@@ -16,13 +16,17 @@ class Outliers:
     """What was found; it adds over batches."""
 
     hot_pixels: int = 0
+    streaked: int = 0
     left_out: int = 0
     examples: tuple[int, ...] = field(default=())  # the first few images that were left out
 
     def __add__(self, other: "Outliers") -> "Outliers":
         examples = tuple(sorted(self.examples + other.examples)[:LISTED])
         return Outliers(
-            self.hot_pixels + other.hot_pixels, self.left_out + other.left_out, examples
+            self.hot_pixels + other.hot_pixels,
+            self.streaked + other.streaked,
+            self.left_out + other.left_out,
+            examples,
         )
 
 

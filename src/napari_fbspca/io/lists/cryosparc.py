@@ -104,14 +104,30 @@ def _numbers(fields: dict[str, Array], label: str, shape: tuple[int, ...] = ()) 
     return values.astype(float)
 
 
+def put_origins(fields: dict[str, Array], origins: Array, pixel_size: float | None) -> None:
+    """Write origins in pixels where they are read from; if nowhere, as a 2D alignment."""
+    group = _alignment(fields) or "alignments2D"
+    if pixel_size:
+        fields.setdefault(f"{group}/psize_A", np.full(len(origins), pixel_size, np.float32))
+    fields[f"{group}/shift"] = (origins / _binning(fields, group, pixel_size)).astype(np.float32)
+
+
 def _origins(fields: dict[str, Array], pixel_size: float | None) -> Array | None:
-    for group in "alignments3D", "alignments2D":
-        if f"{group}/shift" not in fields:
-            continue
-        shifts = _numbers(fields, f"{group}/shift", (2,))
-        if pixel_size and f"{group}/psize_A" in fields:
-            # The alignment may have been made on images binned otherwise.
-            sizes = _numbers(fields, f"{group}/psize_A")[:, None]
-            shifts *= np.where(sizes > 0, sizes / pixel_size, 1)
-        return shifts
-    return None
+    if (group := _alignment(fields)) is None:
+        return None
+    origins: Array = _numbers(fields, f"{group}/shift", (2,)) * _binning(fields, group, pixel_size)
+    return origins
+
+
+def _alignment(fields: dict[str, Array]) -> str | None:
+    return next(
+        (name for name in ("alignments3D", "alignments2D") if f"{name}/shift" in fields), None
+    )
+
+
+def _binning(fields: dict[str, Array], group: str, pixel_size: float | None) -> Array | float:
+    """The alignment may have been made on images binned otherwise."""
+    if not pixel_size or f"{group}/psize_A" not in fields:
+        return 1.0
+    sizes = _numbers(fields, f"{group}/psize_A")[:, None]
+    return np.where(sizes > 0, sizes / pixel_size, 1)

@@ -41,6 +41,20 @@ def read_star(path: Path) -> ParticleList:
     particles = particle_table(tables)
     text = particles.columns([IMAGE_NAME, *_NUMERIC])
     files, indices = _references(particles, text.pop(IMAGE_NAME))
+    columns = _numeric_columns(tables, text)
+    pixel_size = common_pixel_size(columns.get("rlnImagePixelSize"))
+    ctf = {name: columns[label] for name, label in _CTF_LABELS.items() if label in columns}
+    metadata = replace(
+        ctf_metadata(ctf, _CTF_LABELS),
+        premultiplied=_premultiplied(columns),
+        origins=_origins(columns, pixel_size),
+    )
+    return ParticleList(files, indices, pixel_size, metadata)
+
+
+def _numeric_columns(tables: list[Table], text: dict[str, Sequence[str]]) -> dict[str, Array]:
+    """By particle: its own columns, given as text, and those of its optics group."""
+    particles = particle_table(tables)
     columns = {label: particles.numbers(label, values) for label, values in text.items()}
     for optics in tables:
         if optics.name.lower() == "optics" and optics is not particles:
@@ -54,14 +68,7 @@ def read_star(path: Path) -> ParticleList:
         with np.errstate(all="ignore"):
             sizes = 10_000 * columns["rlnDetectorPixelSize"] / columns["rlnMagnification"]
         columns["rlnImagePixelSize"] = sizes
-    pixel_size = common_pixel_size(columns.get("rlnImagePixelSize"))
-    ctf = {name: columns[label] for name, label in _CTF_LABELS.items() if label in columns}
-    metadata = replace(
-        ctf_metadata(ctf, _CTF_LABELS),
-        premultiplied=_premultiplied(columns),
-        origins=_origins(columns, pixel_size),
-    )
-    return ParticleList(files, indices, pixel_size, metadata)
+    return columns
 
 
 def particle_table(tables: list[Table]) -> Table:
@@ -137,6 +144,22 @@ def _origins(columns: dict[str, Array], pixel_size: float | None) -> Array | Non
         origins = np.column_stack([columns[label] for label in labels])
         return origins / columns["rlnImagePixelSize"][:, None] if unit else origins
     return None
+
+
+def put_origins(tables: list[Table], origins: Array) -> None:
+    """Write origins in pixels into a file's tables, in the unit of its dialect."""
+    particles = particle_table(tables)
+    columns = _numeric_columns(tables, particles.columns(_NUMERIC))
+    sizes = columns.get("rlnImagePixelSize")
+    has_optics = any(table.name.lower() == "optics" for table in tables)
+    units: dict[str, Array] = {}
+    if sizes is not None and (has_optics or "rlnOriginXAngst" in columns):
+        units["Angst"] = origins * sizes[:, None]
+    if not units or "rlnOriginX" in columns:
+        units[""] = origins
+    for unit, values in units.items():
+        for axis, column in zip("XY", values.T, strict=True):
+            particles.put(f"rlnOrigin{axis}{unit}", [f"{value:.4f}" for value in column])
 
 
 def new_tables(stack: Stack, image_names: list[str]) -> list[Table]:

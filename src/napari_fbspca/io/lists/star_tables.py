@@ -39,6 +39,14 @@ class Table:
     def place(self, label: str) -> int:
         return [known.lower() for known in self.labels].index(label.lower())
 
+    def put(self, label: str, values: Sequence[str]) -> None:
+        """Replace a column, or add it."""
+        if label not in self:
+            self.labels.append(label)
+        place, rows = self.place(label), map(split, self.rows)
+        pairs = zip(rows, values, strict=True)
+        self.rows = [" ".join([*row[:place], value, *row[place + 1 :]]) for row, value in pairs]
+
     def columns(self, labels: Sequence[str]) -> dict[str, Sequence[str]]:
         """Those of the labelled columns that exist, unquoted. Every row must be complete."""
         labels = [label for label in labels if label in self]

@@ -23,6 +23,8 @@ def write_star(path: Path, stack: Stack) -> None:
         with reading(stack.path):
             tables = read_tables(stack.path)
             _keep_rows(star.particle_table(tables), stack, references)
+            if (origins := stack.metadata.new_origins) is not None:
+                star.put_origins(tables, origins)
     else:
         tables = star.new_tables(stack, [_image_name(*reference) for reference in references])
     with (
@@ -46,6 +48,8 @@ def write_cs(path: Path, stack: Stack) -> None:
         fields = {name: values[rows] for name, values in fields.items()}
         named = [os.fsdecode(name) for name in fields["blob/path"].tolist()]
         _check_unchanged(list(zip(fields["blob/idx"] + 1, named, strict=True)), references)
+        if (origins := stack.metadata.new_origins) is not None:
+            cryosparc.put_origins(fields, origins, stack.pixel_size)
     # cryoSPARC wants paths relative to its project, so they stay wherever they still work.
     works = {
         old: _reaches(path, old, new)
@@ -86,6 +90,7 @@ def _keep_rows(table: Table, stack: Stack, references: list[tuple[int, str]]) ->
     _check_unchanged([(number or 1, file) for number, file in listed], references)
     for row, reference in zip(rows, references, strict=True):
         row[place] = _image_name(*reference)
+    table.lines = [table.lines[number] for number in stack.numbers]
     table.rows, table.is_loop = [" ".join(row) for row in rows], True
 
 

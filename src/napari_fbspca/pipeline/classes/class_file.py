@@ -5,35 +5,37 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_fbspca.core.classes.mixture import NO_CLASS, Mixture
-from napari_fbspca.core.classes.shifts import ShiftSearch
-from napari_fbspca.core.classes.space import Space
+from napari_fbspca.core.classes.averages import Averages
+from napari_fbspca.core.classes.confidence import NO_CLASS
+from napari_fbspca.core.classes.residual import ResidualFilter
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.archive import Archive, read_archive, write_archive
 from napari_fbspca.pipeline.classes.classification import Assignments, Classification
 from napari_fbspca.pipeline.classes.settings import ClassSettings
+from napari_fbspca.pipeline.classes.version_one import unpack_version_one
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.pca.model_file import pack_model, unpack_model
+from napari_fbspca.pipeline.pca.template_file import pack_templates, unpack_templates
 from napari_fbspca.pipeline.running.runner import Runner
 
 
 def save_classes(path: Path, classes: Classification, selection: Array) -> None:
-    model, mixture = pack_model(classes.fitted), classes.mixture
     header = {
         "settings": asdict(classes.settings),
         "fingerprint": classes.fingerprint,
         "summary": classes.summary,
     }
-    arrays = {**model.arrays, **vars(classes.assignments), "selection": selection}
-    if mixture is not None:
-        header |= {"spread": mixture.spread, "reach": mixture.search.reach if mixture.search else 0}
-        arrays |= {
-            f"class_{name}": getattr(mixture, name)
-            for name in ("means", "shares", "axes", "leftover")
+    arrays = {**vars(classes.assignments), "selection": selection}
+    archive = pack_model(classes.fitted) | Archive({"classes": header}, arrays)
+    if (averages := classes.averages) is not None:
+        arrays = {
+            "class_coefficients": np.concatenate(averages.coefficients),
+            "class_axes": averages.axes,
+            "class_resolutions": np.nan_to_num(averages.resolutions),  # 0 stands for unknown
+            "class_leftover": ResidualFilter.of(classes.fitted.spectrum, classes.leftover).leftover,
         }
-        if mixture.search:
-            arrays["shift_generators"] = mixture.search.generators
-    write_archive(path, Archive(model.header | {"classes": header}, arrays))
+        archive |= pack_templates("templates", averages.templates) | Archive({}, arrays)
+    write_archive(path, archive)
 
 
 def load_saved(path: Path, runner: Runner) -> tuple[Fitted, tuple[Classification, Array] | None]:
@@ -42,9 +44,9 @@ def load_saved(path: Path, runner: Runner) -> tuple[Fitted, tuple[Classification
         fitted = unpack_model(archive, runner)
         if (header := archive.header.get("classes")) is None:
             return fitted, None
-        mixture = _unpack_mixture(archive, fitted) if "class_means" in archive.arrays else None
+        averages, leftover = _unpack_averages(archive, fitted)
         labels = archive.array("labels", -1)
-        if not np.all((labels >= NO_CLASS) & (labels < (len(mixture.means) if mixture else 0))):
+        if not np.all((labels >= NO_CLASS) & (labels < len(averages or ()))):
             raise ValueError("a particle is in a class that does not exist")
         single = {
             name: archive.array(name, len(labels)) for name in ("angles", "mirrored", "confidence")
@@ -53,26 +55,29 @@ def load_saved(path: Path, runner: Runner) -> tuple[Fitted, tuple[Classification
         classes = Classification(
             fitted,
             ClassSettings(**header["settings"]),
-            mixture,
             Assignments(labels, **single, **paired),
             int(header["fingerprint"]),
             str(header["summary"]),
+            averages,
+            leftover,
         )
         return fitted, (classes, archive.array("selection", len(labels)).astype(bool))
 
 
-def _unpack_mixture(archive: Archive, fitted: Fitted) -> Mixture:
-    header, size = archive.header["classes"], len(Space.of(fitted.spectrum).mean)
-    means, search = archive.array("class_means", -1, size), None
-    if header["reach"]:
-        search = ShiftSearch(
-            archive.array("shift_generators", 2, 2 * size, 2 * size), float(header["reach"])
-        )
-    return Mixture(
-        means,
-        archive.array("class_shares", len(means)),
-        archive.array("class_axes", len(means), -1, size),
-        archive.array("class_leftover", size),
-        search,
-        float(header["spread"]),
+def _unpack_averages(archive: Archive, fitted: Fitted) -> tuple[Averages | None, Array | None]:
+    if "class_means" in archive.arrays:
+        return unpack_version_one(archive, fitted)
+    if "templates" not in archive.header:
+        return None, None
+    templates = unpack_templates("templates", archive, fitted.preparation)
+    ends = np.cumsum(fitted.transform.basis.sizes)
+    coefficients = archive.array("class_coefficients", ends[-1], 2, len(templates))
+    axes = archive.array("class_axes", len(templates), -1, len(templates.band.orders))
+    resolutions = archive.array("class_resolutions", len(templates))
+    averages = Averages(
+        templates,
+        np.split(coefficients, ends[:-1]),
+        axes,
+        np.where(resolutions, resolutions, np.nan),
     )
+    return averages, archive.array("class_leftover", len(fitted.spectrum.kept))

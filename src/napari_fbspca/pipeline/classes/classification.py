@@ -3,21 +3,24 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from napari_fbspca.core import fourier
-from napari_fbspca.core.basis.steering import steer
-from napari_fbspca.core.classes.mixture import NO_CLASS, NOTHING, Mixture
-from napari_fbspca.core.classes.space import Space
+from napari_fbspca.core.basis.steering import mirror, steer
+from napari_fbspca.core.classes.averages import Averages
+from napari_fbspca.core.classes.confidence import EMPTY, NO_CLASS
+from napari_fbspca.core.classes.residual import ResidualFilter
 from napari_fbspca.core.grid import embed
-from napari_fbspca.core.types import Array
+from napari_fbspca.core.types import Array, Coefficients
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.classes.denoise import ClassDenoiser
 from napari_fbspca.pipeline.classes.settings import ClassSettings
-from napari_fbspca.pipeline.pca.denoise import ClassDenoiser, Denoiser
+from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fitted import Fitted
+
+_DRAWN_AT_ONCE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +43,14 @@ class Assignments:
     def joined(cls, parts: Sequence[Self]) -> Self:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
+    def counts(self, classes: int) -> Array:
+        return np.bincount(self.labels[self.labels >= 0], minlength=classes)
+
     def describe(self, classes: int) -> str:
+        subject = "1 class holds" if classes == 1 else f"{classes} classes hold"
         return (
-            f"{classes} classes hold {np.sum(self.labels >= 0):,} particles. "
-            f"Empty boxes: {np.sum(self.labels == NOTHING):,}. "
+            f"{subject} {np.sum(self.labels >= 0):,} particles. "
+            f"Empty boxes: {np.sum(self.labels == EMPTY):,}. "
             f"In no class: {np.sum(self.labels == NO_CLASS):,}."
         )
 
@@ -54,32 +61,37 @@ class Classification:
 
     fitted: Fitted
     settings: ClassSettings
-    mixture: Mixture | None  # None if there are no classes
     assignments: Assignments
     fingerprint: int
     summary: str
-
-    @cached_property
-    def space(self) -> Space:
-        return Space.of(self.fitted.spectrum)
+    averages: Averages | None = None  # None if there are no classes
+    leftover: Array | None = None  # as `ResidualFilter` takes it
 
     @property
     def counts(self) -> Array:
-        labels = self.assignments.labels
-        return np.bincount(
-            labels[labels >= 0], minlength=len(self.mixture.means) if self.mixture else 0
-        )
+        return self.assignments.counts(len(self.averages or ()))
 
-    def averages(self) -> Array:
-        if self.mixture is None:
+    @property
+    def resolutions(self) -> Array:
+        """In Å, or without a pixel size in the input's pixels."""
+        unit = self.fitted.pixel_size or self.fitted.preparation.binning
+        return np.zeros(0) if self.averages is None else unit * self.averages.resolutions
+
+    def images(self) -> Array:
+        if self.averages is None:
             return np.zeros((0, *self.fitted.preparation.binned_shape), np.float32)
-        return class_images(self.fitted, self.space, self.mixture.means)
+        return class_images(self.fitted, self.averages.coefficients)
 
     def denoiser(self) -> Denoiser:
         plain = Denoiser.of(self.fitted)
-        if self.mixture is None:
+        if self.averages is None:
             return plain
-        return ClassDenoiser(plain.preparation, plain.filter, self.space, self.mixture)
+        residual = ResidualFilter.of(self.fitted.spectrum, self.leftover)
+        return ClassDenoiser(plain.preparation, plain.filter, self.averages, residual)
+
+    def centred(self, stack: Stack) -> Stack:
+        """Its stack, with the centres that were found as origins."""
+        return stack if self.averages is None else stack.with_origins(self.assignments.shifts)
 
     def belongs_to(self, stack: Stack) -> bool:
         return len(stack) == len(self.assignments.labels) and fingerprint(stack) == self.fingerprint
@@ -96,19 +108,15 @@ class Classification:
             upright = steer(
                 self.fitted.transform.analyse(fourier.backward(spectra)), -found.angles[rows]
             )
-            for block in upright:
-                block[:, 1, found.mirrored[rows]] *= -1
-            results.append(denoiser.draw(upright))
+            results.append(denoiser.draw(mirror(upright, found.mirrored[rows])))
         return results[0], results[1]
 
 
-def class_images(fitted: Fitted, space: Space, means: Array) -> Array:
+def class_images(fitted: Fitted, coefficients: Coefficients) -> Array:
     """In the input's units, binned like the eigenimages."""
-    plan = fitted.preparation
-    parts = np.array_split(means, -(-len(means) // 64))
-    squares = np.concatenate(
-        [fitted.transform.synthesise(space.coefficients(p), plan.side) for p in parts]
-    )
+    plan, starts = fitted.preparation, range(0, coefficients[0].shape[-1], _DRAWN_AT_ONCE)
+    parts = ([block[..., s : s + _DRAWN_AT_ONCE] for block in coefficients] for s in starts)
+    squares = np.concatenate([fitted.transform.synthesise(part, plan.side) for part in parts])
     return embed(squares * np.float32(plan.scale), plan.binned_shape) + np.float32(plan.level)
 
 

@@ -1,38 +1,57 @@
 """Classifying a stack: learn on a spread-out sample, then assign every particle in one pass."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
-from napari_fbspca.core.classes import confidence
-from napari_fbspca.core.classes.embedding import Embedding
-from napari_fbspca.core.classes.mixture import Mixture
-from napari_fbspca.core.classes.points import Points
-from napari_fbspca.core.classes.shifts import ShiftSearch
-from napari_fbspca.core.classes.space import Space
-from napari_fbspca.core.classes.training import ROUNDS, SMALLEST_CLASS, train
-from napari_fbspca.core.types import Array, Mapper
+from napari_fbspca.core.classes import confidence, halves
+from napari_fbspca.core.classes.averages import Averages
+from napari_fbspca.core.classes.learning import (
+    COARSE_ROUNDS,
+    FINE_ROUNDS,
+    SMALLEST_CLASS,
+    Learner,
+    maximised,
+)
+from napari_fbspca.core.matching.particles import Particles
+from napari_fbspca.core.matching.search import COARSE_CYCLES, FINE_CYCLES
+from napari_fbspca.core.matching.templates import ShiftPrior, Templates
+from napari_fbspca.core.pca.spectrum import Spectrum
+from napari_fbspca.core.types import Array, Expansions
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.classes.assigning import Assigned, Assigner
 from napari_fbspca.pipeline.classes.classification import (
     Assignments,
     Classification,
     class_images,
     fingerprint,
 )
+from napari_fbspca.pipeline.classes.denoise import ClassDenoiser
 from napari_fbspca.pipeline.classes.settings import ClassSettings
+from napari_fbspca.pipeline.pca.centring import (
+    DEFAULT_REACH,
+    FIRST_SPREAD,
+    reach_within,
+    read_particles,
+)
 from napari_fbspca.pipeline.pca.fitted import Fitted
-from napari_fbspca.pipeline.pca.preparation import Preparation
-from napari_fbspca.pipeline.running.runner import Runner, single_threaded_blas
-from napari_fbspca.pipeline.running.transforms import transform_for
+from napari_fbspca.pipeline.running.runner import Rounds, Runner, single_threaded_blas
 
 FEWEST_PARTICLES = 200
 _TRAINING_PARTICLES = 20_000
+_CALIBRATING_PARTICLES = 512
+_PARTICLES_PER_CLASS = 20  # at the least, by default
 _LEAST_SIGNAL = 3  # variance that the filter recovers per particle, in units of the noise
-_DEFAULT_REACH = 0.03  # of the box
-_CHUNK = 256
+_SIGNAL_PER_CLASS = 1000  # of that, over its members; some ten for each of its coarse coordinates
+_LARGEST_REACH = 0.25  # of the box: further off, a particle wraps around its edge
+_NOTHING_BUT_NOISE = "No classes: these images differ by nothing but noise."
+
+OnRound = Callable[[Array, Array], object]
+"""Is given the averages and their counts as they sharpen."""
 
 
 def classify(
@@ -40,132 +59,132 @@ def classify(
     fitted: Fitted,
     settings: ClassSettings,
     runner: Runner,
-    on_round: Callable[[Array, Array], object] | None = None,
+    on_round: OnRound | None = None,
 ) -> Classification:
-    """`on_round` is given the averages and their counts as they sharpen."""
-    plan, space, sample = (
-        fitted.preparation,
-        Space.of(fitted.spectrum),
-        stack.spread(_TRAINING_PARTICLES),
-    )
+    plan, sample = fitted.preparation, stack.spread(_TRAINING_PARTICLES)
     with about(stack.name):
         _check(settings, len(sample), min(plan.shape))
-    none = Classification(
-        fitted, settings, None, Assignments.none(len(stack)), fingerprint(stack), ""
-    )
-    if reason := _why_no_classes(space, len(stack)):
-        return replace(none, summary=f"No classes: {reason}")
+    none = Classification(fitted, settings, Assignments.none(len(stack)), fingerprint(stack), "")
+    variation, mean = _signal(fitted.spectrum)
+    if max(variation, mean) < _LEAST_SIGNAL:
+        return replace(none, summary=_NOTHING_BUT_NOISE)
+    if len(stack) < FEWEST_PARTICLES:
+        unjudged = replace(none.assignments, confidence=np.ones(len(stack), np.float32))
+        summary = f"No classes: it takes at least {FEWEST_PARTICLES} particles. All are kept."
+        return replace(none, assignments=unjudged, summary=summary)
 
-    parts = list(runner.batches("Projecting", partial(_project, plan, space), sample))
-    points = Points.joined([p for p, _ in parts], shared=not plan.corrects_amplitudes)
-    shifts = np.concatenate([shifts for _, shifts in parts])
-    del parts
+    count = settings.classes or _default_count(len(sample), variation)
+    particles = read_particles(plan, plan.band(FINE_CYCLES), sample, runner, "Reading")
     with single_threaded_blas():
-        mixture = _learn(points, space, fitted, settings, runner, on_round)
-        if mixture is None:
+        learnt = _learn(particles, fitted, settings, count, runner, on_round)
+        if learnt is None:
             return replace(none, summary="No classes: no group of particles looks alike.")
-        fine = confidence.fine_dimensions(space.frequencies(fitted.transform), space.variances)
-        assign = _Assigner(plan, space, mixture, Embedding.of(points, space), fine)
-
-    if len(sample) == len(stack):
-        chunks = [slice(start, start + _CHUNK) for start in range(0, len(points), _CHUNK)]
-        found = list(runner.map("Assigning", lambda c: assign.points(points[c], shifts[c]), chunks))
-    else:
-        found = runner.total("Assigning", assign, stack)
-    assignments = Assignments.joined([assignments for assignments, _ in found])
-    rating = confidence.rate(
-        assignments.confidence,
-        assignments.labels,
-        np.concatenate([symptoms for _, symptoms in found]),
-    )
-    assignments = replace(assignments, confidence=rating)
-    return replace(
-        none,
-        mixture=mixture,
-        assignments=assignments,
-        summary=assignments.describe(len(mixture.means)),
-    )
+        templates, axes = learnt
+        few = particles[:: 1 + len(particles) // _CALIBRATING_PARTICLES]
+        assigner = Assigner.of(plan, templates, few)
+        del particles
+        assigned = runner.total("Assigning", assigner, stack)
+        averages, assignments = _best_first(
+            _averages(fitted, templates, axes, assigned), _rated(assigned)
+        )
+    summary = assignments.describe(len(averages))
+    if count == 1 and settings.classes is None:
+        summary += " The particles differ too little to be told apart in this noise."
+    found = replace(none, averages=averages, assignments=assignments, summary=summary)
+    return replace(found, leftover=_leftover(found, stack, runner))
 
 
 def _check(settings: ClassSettings, sample: int, side: int) -> None:
     most = min(1000, max(1, sample // (2 * SMALLEST_CLASS)))
     if settings.classes is not None and not 1 <= settings.classes <= most:
         raise InputError(f"{settings.classes} classes cannot be filled. Choose 1 to {most}.")
-    if settings.max_shift is not None and not 0 <= settings.max_shift <= side / 16:
+    if settings.max_shift is not None and not 0 <= settings.max_shift <= _LARGEST_REACH * side:
         raise InputError(
-            f"a shift of {settings.max_shift:g} px is not small. Choose 0 to {side / 16:g} px, "
-            "and let the fit's centring search for larger ones."
+            f"a shift of {settings.max_shift:g} px cannot be searched in its {side} px box. "
+            f"Choose 0 to {_LARGEST_REACH * side:g} px, or extract larger boxes."
         )
     if settings.seed < 0:
         raise InputError(f"the seed is {settings.seed}. Choose 0 or more.")
 
 
-def _why_no_classes(space: Space, count: int) -> str | None:
-    if np.sum(space.variances**2 / (1 + space.variances)) < _LEAST_SIGNAL:
-        return "these images differ by nothing but noise."
-    if count < FEWEST_PARTICLES:
-        return f"it takes at least {FEWEST_PARTICLES} particles."
-    return None
+def _signal(spectrum: Spectrum) -> tuple[float, float]:
+    """What the filter recovers of the particles' differences, and of their mean; in noise units."""
+    weights = np.concatenate([block.weights[: block.rank] for block in spectrum.blocks])
+    variation = np.sum(weights**2 / (1 - weights).clip(1e-9))
+    return float(variation), float(np.sum(spectrum.denoised_mean**2) / spectrum.noise_variance)
 
 
-def _project(plan: Preparation, space: Space, stack: Stack, start: int) -> tuple[Points, Array]:
-    """A batch's points, and the shifts that have centred it already."""
-    batch = plan.prepare(stack)
-    batch.images[~batch.usable] = 0  # a dead frame is an empty box
-    observed = plan.expand(batch, transform_for(plan.binned_radius), len(space.filter.vectors))
-    return space.points(observed), np.zeros(
-        (len(stack), 2)
-    ) if batch.shifts is None else batch.shifts
+def _default_count(particles: int, variation: float) -> int:
+    """About √n; fewer where the members of so many could not outweigh their noise."""
+    if variation < _LEAST_SIGNAL:
+        return 1
+    affordable = particles * min(1 / _PARTICLES_PER_CLASS, variation / _SIGNAL_PER_CLASS)
+    return max(1, round(min(particles**0.5, affordable)))
 
 
 def _learn(
-    points: Points,
-    space: Space,
+    particles: Particles,
     fitted: Fitted,
     settings: ClassSettings,
+    count: int,
     runner: Runner,
-    on_round: Callable[[Array, Array], object] | None,
-) -> Mixture | None:
-    plan, search = fitted.preparation, None
-    reach = _DEFAULT_REACH * min(plan.shape) if settings.max_shift is None else settings.max_shift
-    if reach:
-        search = ShiftSearch(
-            space.shift_generators(fitted.transform, plan.side), reach / plan.binning
-        )
+    on_round: OnRound | None,
+) -> tuple[Templates, Expansions] | None:
+    plan, rounds = fitted.preparation, Rounds(runner, "Classifying", COARSE_ROUNDS + FINE_ROUNDS)
 
-    def mapper_for(round_: int) -> Mapper:
-        within = Runner(lambda *_: runner.progress("Classifying", round_, ROUNDS))
-        return within.mapper("")
-
-    def show(means: Array, counts: Array) -> None:
+    def show(templates: Templates) -> None:
+        rounds.advance()
         if on_round is not None:
-            order = np.argsort(-counts)
-            on_round(class_images(fitted, space, means[order]), counts[order])
+            order, band = np.argsort(-templates.shares), templates.band
+            coefficients = fitted.transform.basis.zeros(len(order), band.orders.max() + 1)
+            band.into_coefficients(templates.expansions[order], coefficients)
+            on_round(class_images(fitted, coefficients), len(particles) * templates.shares[order])
 
-    classes = settings.classes or min(round(np.sqrt(len(points))), len(points) // 20)
-    return train(points, space, search, classes, settings.seed, mapper_for, show)
+    reach = DEFAULT_REACH * min(plan.shape) if settings.max_shift is None else settings.max_shift
+    shifts = ShiftPrior(reach_within(plan, reach), FIRST_SPREAD * plan.binned_radius)
+    learner = Learner(particles, np.random.default_rng(settings.seed), rounds.map, show)
+    templates = learner.coarse(plan.band(COARSE_CYCLES), count, shifts, settings.mirror)
+    return None if templates is None else learner.fine(templates, plan.band(FINE_CYCLES))
 
 
-@dataclass(frozen=True, eq=False)
-class _Assigner:
-    plan: Preparation
-    space: Space
-    mixture: Mixture
-    embedding: Embedding
-    fine: Array
+def _averages(
+    fitted: Fitted, templates: Templates, axes: Expansions, assigned: Assigned
+) -> Averages:
+    """Within the matched band the exact average, and past it that of the two halves."""
+    basis, templates = fitted.transform.basis, maximised(templates, assigned.sums)
+    curves = halves.ring_correlations(
+        assigned.halves.correlations(halves.cycles_of(basis)),
+        assigned.coarsely_posed.correlations(templates.band.frequencies),
+        assigned.roughly_posed.correlations(templates.band.frequencies),
+    )
+    coefficients = halves.full_averages(assigned.halves, basis, curves)
+    for block, functions in zip(coefficients, basis.radial, strict=True):
+        block /= fitted.preparation.whitening_at(functions.frequencies)[:, None, None]
+    templates.band.into_coefficients(templates.expansions, coefficients)
+    return Averages(templates, coefficients, axes, halves.resolutions(curves, basis.radius))
 
-    def __call__(self, stack: Stack, start: int) -> list[tuple[Assignments, Array]]:
-        """A list of one, so that the results of batches add."""
-        return [self.points(*_project(self.plan, self.space, stack, start))]
 
-    def points(self, points: Points, shifts: Array) -> tuple[Assignments, Array]:
-        found = self.mixture.explain(points, self.space)
-        assignments = Assignments(
-            labels=found.labels.astype(np.int32),
-            angles=found.degrees.astype(np.float32),
-            mirrored=found.mirrored,
-            shifts=((shifts + found.shifts) * self.plan.binning).astype(np.float32),
-            confidence=found.in_class,
-            coordinates=self.embedding(points, self.space),
-        )
-        return assignments, confidence.symptoms(found, self.fine)
+def _rated(assigned: Assigned) -> Assignments:
+    found = Assignments.joined(assigned.assignments)
+    labels, rating = confidence.rate(found.labels, np.concatenate(assigned.symptoms))
+    return replace(found, labels=labels, confidence=rating)
+
+
+def _best_first(averages: Averages, found: Assignments) -> tuple[Averages, Assignments]:
+    """By resolution, and then by size."""
+    order = np.lexsort((-found.counts(len(averages)), averages.resolutions))
+    labels = np.where(found.labels >= 0, np.argsort(order)[found.labels.clip(0)], found.labels)
+    return averages[order], replace(found, labels=labels.astype(np.int32))
+
+
+def _leftover(found: Classification, stack: Stack, runner: Runner) -> Array | None:
+    """How much sound particles still differ from their classes, along each eigenimage."""
+    denoiser, sound = found.denoiser(), stack.select(found.assignments.confidence >= 0.5)
+    if not len(sound) or not isinstance(denoiser, ClassDenoiser):
+        return None
+    sample = sound.spread(_CALIBRATING_PARTICLES)
+    excess, weight = reduce(
+        add, runner.batches("Calibrating", denoiser.evidence_of_leftover, sample)
+    )
+    leftover: Array = excess / weight.clip(1e-12)
+    return leftover

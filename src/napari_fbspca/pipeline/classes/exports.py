@@ -21,9 +21,9 @@ from napari_fbspca.pipeline.running.runner import Runner
 
 
 def export_averages(path: Path, classes: Classification) -> None:
-    if classes.mixture is None:
+    if classes.averages is None:
         raise InputError(f"{path}: there is nothing to write. {classes.summary}")
-    write_images(path, classes.averages(), classes.fitted.pixel_size)
+    write_images(path, classes.images(), classes.fitted.pixel_size)
 
 
 def export_assignments(path: Path, classes: Classification) -> None:

@@ -10,9 +10,10 @@ class ClassSettings:
     classes: int | None = None
     max_shift: float | None = None
     seed: int = 0
+    mirror: bool = True
 
     def __post_init__(self) -> None:
         # NumPy's scalars become Python's, which a file can hold.
-        for name, kind in ("classes", int), ("max_shift", float), ("seed", int):
+        for name, kind in ("classes", int), ("max_shift", float), ("seed", int), ("mirror", bool):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, kind(value))

@@ -7,8 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core.classes.mixture import Mixture
-from napari_fbspca.core.classes.space import Space
 from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.core.pca.moments import Observed
 from napari_fbspca.core.pca.wiener import Filter, Projection
@@ -49,7 +47,11 @@ class Denoiser:
 
     def estimate(self, stack: Stack) -> Estimate:
         batch = self.preparation.prepare(stack)
-        return Estimate(batch, self.filter.combine(self.filter.shrink(self.project(batch))))
+        return Estimate(batch, self.coefficients(batch))
+
+    def coefficients(self, batch: Batch) -> Coefficients:
+        """Of the Wiener estimate."""
+        return self.filter.combine(self.filter.shrink(self.project(batch)))
 
     def project(self, batch: Batch) -> Projection:
         return self.filter.project(self.observe(batch))
@@ -90,23 +92,3 @@ class Denoiser:
 
     def _put(self, draft: Draft, stack: Stack, start: int) -> Statistics:
         return draft.put(start, self(stack, binned=True))
-
-
-@dataclass(frozen=True, eq=False)
-class ClassDenoiser(Denoiser):
-    """The Wiener estimate, corrected by what the particle's classmates show."""
-
-    space: Space
-    mixture: Mixture
-
-    def estimate(self, stack: Stack) -> Estimate:
-        batch = self.preparation.prepare(stack)
-        observed = self.observe(batch)
-        found = self.mixture.explain(self.space.points(observed), self.space)
-        wiener = self.filter.combine(self.filter.shrink(self.filter.project(observed)))
-        clean = [block * (1 - found.empty).astype(np.float32) for block in wiener]
-        for block, correction in zip(
-            clean, self.space.coefficients(found.correction), strict=False
-        ):
-            block += correction
-        return Estimate(batch, clean)

@@ -1,6 +1,6 @@
 """Algorithm 1 of Zhao and Singer, in one streaming pass."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,9 +12,10 @@ from napari_fbspca.core.pca.spectrum import Spectrum, ctf_gains
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.pca.centring import learn_centring
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.pca.preparation import Preparation
-from napari_fbspca.pipeline.pca.report import describe_images
+from napari_fbspca.pipeline.pca.report import describe_images, describe_preparation
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.pca.survey import Survey, survey
 from napari_fbspca.pipeline.running.runner import Runner
@@ -25,13 +26,27 @@ _PREVIEW_PIXELS = 2**23
 
 def fit(stack: Stack, settings: Settings, runner: Runner) -> Fitted:
     with about(stack.name):
-        return fit_surveyed(stack, survey(stack, settings, runner), runner)
+        return fit_surveyed(
+            stack, with_centring(stack, survey(stack, settings, runner), runner), runner
+        )
 
 
-def preview_subset(stack: Stack) -> Stack | None:
-    """Images from all over the stack for a first look, unless the whole takes little longer."""
+def with_centring(stack: Stack, surveyed: Survey, runner: Runner) -> Survey:
+    """The survey, with the search for centres learnt if it calls for one."""
+    if surveyed.shift_spread is None:
+        return surveyed
+    plan, remarks = surveyed.preparation, surveyed.remarks
+    insist = surveyed.settings.centre == "align"
+    matcher = learn_centring(plan, stack, surveyed.shift_spread, runner, insist=insist)
+    if matcher is None and insist:
+        remarks += ("The search for centres found no particles to centre by.",)
+    return Survey(surveyed.settings, replace(plan, centring=matcher), remarks, None)
+
+
+def preview_subset(stack: Stack, surveyed: Survey) -> Stack | None:
+    """Images from all over the stack for a first look, unless the rest takes little longer."""
     subset = stack.spread(min(2000, max(100, _PREVIEW_PIXELS // min(stack.shape[1:]) ** 2)))
-    return subset if len(stack) >= 3 * len(subset) else None
+    return subset if len(stack) >= 3 * len(subset) or surveyed.shift_spread else None
 
 
 def fit_surveyed(stack: Stack, surveyed: Survey, runner: Runner) -> Fitted:
@@ -45,7 +60,12 @@ def fit_surveyed(stack: Stack, surveyed: Survey, runner: Runner) -> Fitted:
     # Steps 6 and 8: eigenvectors, noise and ranks. Step 7 is `Fitted.eigenimage`.
     gains = _gains(preparation, transform.basis, moments)
     spectrum = Spectrum.of(moments, gains, runner.mapper("Finding the components"))
-    report = (*surveyed.notes, *describe_images(moments.count, sums.outliers))
+    report = (
+        *describe_preparation(preparation, settings),
+        *surveyed.remarks,
+        *describe_images(moments.count, sums.outliers),
+    )
+    preparation = preparation.with_mean_ctf(spectrum, transform.basis)
     return Fitted(
         settings, preparation, spectrum, transform, moments.count, stack.pixel_size, report
     )
@@ -64,7 +84,9 @@ class _Sums:
 def _sum_up(preparation: Preparation, stack: Stack, start: int) -> _Sums:
     batch = preparation.prepare(stack)
     left_out = np.asarray(stack.numbers)[~batch.usable].tolist()
-    outliers = Outliers(batch.hot_pixels, len(left_out), tuple(left_out[:LISTED]))
+    outliers = Outliers(
+        batch.hot_pixels, int(batch.streaked.sum()), len(left_out), tuple(left_out[:LISTED])
+    )
     if not batch.usable.any():
         return _Sums(None, outliers)
     transform = transform_for(preparation.binned_radius)

@@ -1,18 +1,20 @@
 """A fitted model as the contents of an archive. docs/formats.md describes the layout."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 
-from napari_fbspca.core.alignment import Aligner
 from napari_fbspca.core.imaging import noise
+from napari_fbspca.core.matching.search import Matcher
 from napari_fbspca.core.pca.spectrum import Block, Spectrum
 from napari_fbspca.io.archive import Archive, read_archive, write_archive
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.pca.limits import LARGEST_BOX, LARGEST_RADIUS
 from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.pca.template_file import pack_templates, unpack_templates
+from napari_fbspca.pipeline.pca.version_one import VersionOneAligner
 from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.pipeline.running.transforms import transform_for
 
@@ -39,6 +41,7 @@ def pack_model(fitted: Fitted) -> Archive:
         "preparation": {name: kind(getattr(plan, name)) for name, kind in _PREPARATION.items()},
         "shape": plan.shape,
         "outlier_limit": plan.outlier_limit,
+        "blanks_streaks": plan.blanks_streaks,
         "count": fitted.count,
         "pixel_size": fitted.input_pixel_size,
         "noise_variance": spectrum.noise_variance,
@@ -54,7 +57,9 @@ def pack_model(fitted: Fitted) -> Archive:
     }
     if plan.whitening is not None:
         arrays["whitening"] = plan.whitening
-    if aligner := plan.aligner:
+    if isinstance(plan.centring, Matcher):
+        return Archive(header, arrays) | pack_templates("centring", plan.centring.templates)
+    if aligner := plan.centring:
         header["aligner"] = {"noise_variance": aligner.noise_variance, "spread": aligner.spread}
         arrays |= {"aligner_mean": aligner.mean, "aligner_patterns": aligner.patterns}
     return Archive(header, arrays)
@@ -65,10 +70,11 @@ def unpack_model(archive: Archive, runner: Runner) -> Fitted:
     transform = transform_for(plan.binned_radius, runner)
     if archive.array("sizes", -1).tolist() != transform.basis.sizes:
         raise ValueError("its blocks do not match its radius")
+    spectrum = _unpack_spectrum(archive)
     return Fitted(
         settings=Settings(**header["settings"]),
-        preparation=plan,
-        spectrum=_unpack_spectrum(archive),
+        preparation=plan.with_mean_ctf(spectrum, transform.basis),
+        spectrum=spectrum,
         transform=transform,
         count=int(header["count"]),
         input_pixel_size=header["pixel_size"] and float(header["pixel_size"]),
@@ -80,7 +86,7 @@ def _unpack_preparation(archive: Archive) -> Preparation:
     header, aligner, whitening = archive.header, None, None
     if "aligner" in header:
         mean = archive.array("aligner_mean", -1, -1)
-        aligner = Aligner(
+        aligner = VersionOneAligner(
             mean, archive.array("aligner_patterns", -1, *mean.shape), **header["aligner"]
         )
     if "whitening" in archive.arrays:
@@ -90,12 +96,15 @@ def _unpack_preparation(archive: Archive) -> Preparation:
         shape=(height, width),
         outlier_limit=header["outlier_limit"] and float(header["outlier_limit"]),
         whitening=whitening,
-        aligner=aligner,
+        centring=aligner,
+        blanks_streaks=bool(header.get("blanks_streaks")),
         **{name: kind(header["preparation"][name]) for name, kind in _PREPARATION.items()},
     )
     radius_fits = 1 < plan.binned_radius <= min(plan.side / 2, LARGEST_RADIUS) + 1e-6
     if not (radius_fits and plan.side <= min(plan.shape) <= max(plan.shape) <= LARGEST_BOX):
         raise ValueError("its box or radius is impossible")
+    if "centring" in header:
+        return replace(plan, centring=Matcher.of(unpack_templates("centring", archive, plan)))
     return plan
 
 

@@ -1,20 +1,28 @@
 """From raw images to coefficients, and from prepared images back to the input's units."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from napari_fbspca.core import fourier
-from napari_fbspca.core.alignment import Aligner
+from napari_fbspca.core.basis.functions import Basis
 from napari_fbspca.core.basis.transform import Transform
 from napari_fbspca.core.grid import central_square, embed, radii
-from napari_fbspca.core.imaging import background, ctf, noise, outliers
+from napari_fbspca.core.imaging import background, ctf, noise, outliers, streaks
+from napari_fbspca.core.matching.band import Band, band_of
+from napari_fbspca.core.matching.particles import Particles
+from napari_fbspca.core.matching.search import Matcher
 from napari_fbspca.core.pca.moments import Observed
-from napari_fbspca.core.types import Array
+from napari_fbspca.core.pca.spectrum import Spectrum
+from napari_fbspca.core.types import Array, Images, Shifts
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.settings import CtfMode
+from napari_fbspca.pipeline.pca.version_one import VersionOneAligner
 
+_WIDEST_WINDOW = 3.5  # in radii: the particle, and room to shift it; more only costs time
+_FAINTEST_CTF = 0.02  # premultiplied images are not divided by less
 _CTF_SAMPLES_PER_PIXEL = 12  # of radius: the radial CTF is looked up in a table this fine
 
 
@@ -28,12 +36,19 @@ class Batch:
     ctf: Array | None
     usable: Array
     hot_pixels: int
+    streaked: Array  # which images crossed a micrograph's edge
 
     def only_usable(self) -> "Batch":
         if self.usable.all():
             return self
         arrays = {k: v[self.usable] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **arrays)  # type: ignore[arg-type]
+
+    def moved(self, spectra: Array, shifts: Shifts) -> "Batch":
+        """Centred further. `spectra` are those of its images, and are overwritten."""
+        fourier.shift(spectra, shifts)
+        total = shifts if self.shifts is None else self.shifts + shifts
+        return replace(self, images=fourier.backward(spectra), shifts=total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +62,12 @@ class Preparation:
     scale: float
     level_varies: bool = False
     outlier_limit: float | None = None
+    blanks_streaks: bool = False
     ctf: CtfMode = "off"
+    mean_ctf: Array | None = None  # at `noise.FREQUENCIES`, for images that bring no CTF
     use_origins: bool = False
     whitening: Array | None = None  # at `noise.FREQUENCIES`
-    aligner: Aligner | None = None
+    centring: Matcher | VersionOneAligner | None = None
     least_squares: bool = False
 
     @property
@@ -70,26 +87,29 @@ class Preparation:
         return self.ctf in ("full", "flipped", "premultiplied")
 
     def whitening_at(self, frequencies: Array) -> Array:
-        if self.whitening is None:
-            return np.ones_like(frequencies)
-        return np.asarray(np.interp(frequencies, noise.FREQUENCIES, self.whitening))
+        return _looked_up(self.whitening, frequencies)
+
+    def with_mean_ctf(self, spectrum: Spectrum, basis: Basis) -> "Preparation":
+        known = basis.radial[0].frequencies, spectrum.blocks[0].transfer
+        return replace(self, mean_ctf=np.interp(noise.FREQUENCIES, *known))
 
     def prepare(self, stack: Stack) -> Batch:
         batch = self.normalise(stack)
         flips = batch.ctf is not None and self.ctf in ("full", "flip")
-        filters = flips or self.whitening is not None or self.aligner is not None
+        filters = flips or self.whitening is not None or self.centring is not None
         if not filters and batch.shifts is None and self.binning == 1:
             return batch
-        spectra, shifts = fourier.resize(fourier.forward(batch.images), self.side), batch.shifts
+        spectra = fourier.resize(fourier.forward(batch.images), self.side)
         if flips or self.whitening is not None:
             spectra *= self._filter(batch.ctf if flips else None)
-        if shifts is not None:
-            fourier.shift(spectra, shifts)
-        if self.aligner is not None:
-            found = self.aligner.find(spectra)
-            fourier.shift(spectra, found)
-            shifts = found if shifts is None else shifts + found
-        return replace(batch, images=fourier.backward(spectra), shifts=shifts)
+        if batch.shifts is not None:
+            fourier.shift(spectra, batch.shifts)
+        if isinstance(self.centring, Matcher):
+            particles = self.particles(batch, spectra, self.centring.templates.band)
+            return batch.moved(spectra, self.centring(particles).expected_shifts)
+        if self.centring is not None:
+            return batch.moved(spectra, self.centring.find(spectra))
+        return replace(batch, images=fourier.backward(spectra))
 
     def normalise(self, stack: Stack) -> Batch:
         """The steps in real space: scale, background level, outliers."""
@@ -102,6 +122,7 @@ class Preparation:
         if self.outlier_limit is not None:
             low, high = (low - levels) / self.scale, (high - levels) / self.scale
             hot_pixels, usable = outliers.repair(images, low, high, self.outlier_limit)
+        streaked = streaks.blank_streaks(images) if self.blanks_streaks else np.zeros_like(usable)
         if self.level_varies:
             offsets = background.levels(images, radii(min(self.shape)) >= self.radius)
             images -= offsets[:, None, None]
@@ -109,7 +130,7 @@ class Preparation:
         origins = stack.metadata.origins if self.use_origins else None
         shifts = origins / self.binning if origins is not None and origins.any() else None
         parameters = None if self.ctf == "off" else stack.metadata.ctf
-        return Batch(images, levels, shifts, parameters, usable, hot_pixels)
+        return Batch(images, levels, shifts, parameters, usable, hot_pixels, streaked)
 
     def expand(self, batch: Batch, transform: Transform, blocks: int | None = None) -> Observed:
         """Algorithm 1, step 3; weighted by each particle's |CTF| if that is corrected."""
@@ -130,6 +151,33 @@ class Preparation:
                 block *= magnitude[:, None]
             power.append(magnitude**2)
         return Observed(coefficients, power)
+
+    def band(self, cycles: float) -> Band:
+        """To match on, up to so many cycles per radius."""
+        window = min(self.side, 2 * math.ceil(_WIDEST_WINDOW * self.binned_radius / 2))
+        return band_of(window, self.binned_radius, cycles)
+
+    def particles(self, batch: Batch, spectra: Array, band: Band) -> Particles:
+        """For the matcher, from the spectra of prepared images. A dead frame is an empty box."""
+        if band.side < self.side:
+            window = slice(self.side // 2 - band.side // 2, self.side // 2 + band.side // 2)
+            spectra = fourier.forward(fourier.backward(spectra.copy())[:, window, window])
+        values = band.crop(spectra) * batch.usable[:, None]
+        columns, rows = band.waves.T / band.side
+        magnitudes = self._ctf_magnitudes(batch, rows, columns)
+        if self.ctf == "premultiplied":
+            values /= magnitudes.clip(_FAINTEST_CTF)
+        return Particles(values, magnitudes * self.whitening_at(np.hypot(rows, columns)))
+
+    def as_prepared(self, clean: Images, batch: Batch) -> Images:
+        """What `prepare` would make of these particles, if there were no noise."""
+        if self.whitening is None and not self.corrects_amplitudes:
+            return clean
+        rows, columns = fourier.frequencies(self.side)
+        factors = self._ctf_magnitudes(batch, rows, columns)
+        factors = factors**2 if self.ctf == "premultiplied" else factors
+        whitening = self.whitening_at(fourier.magnitudes(self.side))
+        return fourier.backward(fourier.forward(clean) * (factors * whitening))
 
     def restore(self, images: Array, batch: Batch, *, binned: bool = False) -> Array:
         """Put prepared images, which may be overwritten, in register with the batch's raw ones."""
@@ -159,14 +207,27 @@ class Preparation:
         transfer = as_recorded[self.ctf](ctf.evaluate(batch.ctf, rows, columns))
         return fourier.backward(fourier.forward(images) * transfer)
 
+    def _ctf_magnitudes(self, batch: Batch, rows: Array, columns: Array) -> Array:
+        """(n or 1, ...): |CTF| where that is corrected, at frequencies of the prepared images."""
+        if batch.ctf is not None and self.corrects_amplitudes:
+            return np.abs(ctf.evaluate(batch.ctf, rows / self.binning, columns / self.binning))
+        return _looked_up(self.mean_ctf, np.hypot(rows, columns))[None]
+
     def _filter(self, parameters: Array | None) -> Array:
         """Whitening, with each particle's phases flipped if there are CTF parameters."""
-        whitening = self.whitening_at(fourier.magnitudes(self.side)).astype(np.float32)
+        whitening = self.whitening_at(fourier.magnitudes(self.side))
         if parameters is None:
             return whitening
         rows, columns = (f / self.binning for f in fourier.frequencies(self.side))
         signs = ctf.oscillation(parameters, rows, columns)
         return np.copysign(whitening, signs, out=signs)
+
+
+def _looked_up(table: Array | None, frequencies: Array) -> Array:
+    """A radial filter's float32 values; ones if there is none."""
+    if table is None:
+        return np.ones(frequencies.shape, np.float32)
+    return np.asarray(np.interp(frequencies, noise.FREQUENCIES, table), np.float32)
 
 
 def read_squares(stack: Stack) -> tuple[Array, Array, Array]:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from napari_fbspca.core.imaging.outliers import Outliers
+from napari_fbspca.core.matching.search import Matcher
 from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.core.pca.wiener import Filter
 from napari_fbspca.pipeline.pca.fitted import Fitted
@@ -12,6 +13,7 @@ from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.pca.settings import Settings
 
 _FEW_IMAGES = 100
+_MEDIAN_DISTANCE = 1.29  # of the shifts' prior, in units of its spread
 _CTF_NOTES = {
     "full": "phases and amplitudes corrected",
     "flip": "phases flipped only",
@@ -45,7 +47,7 @@ def describe_preparation(preparation: Preparation, settings: Settings) -> list[s
     estimated = "" if settings.radius else ", estimated"
     uncorrected = "off" if settings.ctf == "off" else "none (no defocus values)"
     centring = ["by the file's origins"] * preparation.use_origins
-    centring += ["by search"] * (preparation.aligner is not None)
+    centring += [_describe_search(preparation)] if preparation.centring else []
     notes = [
         f"Radius: {preparation.radius:g} px{estimated}.",
         f"CTF: {_CTF_NOTES.get(preparation.ctf, uncorrected)}.",
@@ -58,8 +60,17 @@ def describe_preparation(preparation: Preparation, settings: Settings) -> list[s
     return notes
 
 
+def _describe_search(preparation: Preparation) -> str:
+    if not isinstance(preparation.centring, Matcher):
+        return "by search"
+    distance = _MEDIAN_DISTANCE * preparation.centring.templates.shifts.spread * preparation.binning
+    return f"by search; the particles were about {distance:.1f} px off centre"
+
+
 def describe_images(count: int, outliers: Outliers) -> list[str]:
     notes = [f"Hot pixels: {outliers.hot_pixels:,} replaced."] if outliers.hot_pixels else []
+    if outliers.streaked:
+        notes.append(f"Streaks from a micrograph's edge: blanked in {outliers.streaked:,} images.")
     if outliers.left_out:
         listed = ", ".join(map(str, outliers.examples))
         more = ", …" if outliers.left_out > len(outliers.examples) else ""

@@ -1,26 +1,25 @@
 """A look at a few hundred images from all over the stack, to decide how to prepare them all."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_fbspca.core import fourier
-from napari_fbspca.core.alignment import COARSE_SIDE, Aligner
 from napari_fbspca.core.grid import radii
-from napari_fbspca.core.imaging import background, ctf, extent, noise, outliers
+from napari_fbspca.core.imaging import background, ctf, extent, noise, outliers, thon
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca import limits
+from napari_fbspca.pipeline.pca.centring import spread_to_search
 from napari_fbspca.pipeline.pca.preparation import Batch, Preparation, read_squares
-from napari_fbspca.pipeline.pca.report import describe_preparation
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.running.runner import Runner, batch_size
 
 _LABEL = "Looking at the stack"
 _SAMPLE_PIXELS = 2**23
-_IMAGES_TO_ALIGN = 2048
+_TO_CHECK_A_RADIUS = 128
+_CUT = 0.75  # of the estimated radius, which has a margin: a smaller one cuts the particles
 _LEAST_BACKGROUND = 0.03  # of the box, to measure a spectrum in
 _QUIETEST_BACKGROUND = 0.05  # of the variance in the disk; below it, that is no noise
 
@@ -29,7 +28,8 @@ _QUIETEST_BACKGROUND = 0.05  # of the variance in the disk; below it, that is no
 class Survey:
     settings: Settings
     preparation: Preparation
-    notes: tuple[str, ...]  # what will be done and what not, in words
+    remarks: tuple[str, ...]  # doubts, and what will not be done, in words
+    shift_spread: float | None  # a first guess in binned pixels, if centres are to be searched
 
 
 def survey(stack: Stack, settings: Settings, runner: Runner) -> Survey:
@@ -37,10 +37,14 @@ def survey(stack: Stack, settings: Settings, runner: Runner) -> Survey:
     limits.check(stack, settings)
     sample = _read_sample(stack, runner)
     plan = replace(_first_plan(sample, settings), ctf=mode)
+    sample = _without_streaks(sample, plan, runner)
     raw = _each(plan.normalise, sample, runner)
     mask = extent.mask_radius(raw[:64])
 
-    radius = settings.radius or _radius(plan, settings, _each(plan.prepare, sample, runner), mask)
+    measured = sample if settings.radius is None else sample.spread(_TO_CHECK_A_RADIUS)
+    reach = extent.particle_radius(_each(plan.prepare, measured, runner))
+    estimate = _radius(plan, settings, reach or plan.side // 2, mask)
+    radius = settings.radius or estimate
     outside = radii(raw.shape[-1]) >= radius
     plan = replace(
         plan,
@@ -50,15 +54,17 @@ def survey(stack: Stack, settings: Settings, runner: Runner) -> Survey:
     )
     del raw
 
-    remarks = []
-    if radius > mask + 1:
-        remarks.append(f"The images are masked at {mask:.0f} px; a radius past that keeps noise.")
+    remarks = [
+        *_doubts_of_radius(radius, estimate, mask, min(plan.shape)),
+        *_doubts_of_defocus(plan, sample),
+    ]
     if settings.whiten:
-        plan, remark = _with_whitening(plan, sample, mask, runner)
+        # Where nothing stands out, all of the box is background, and shows the longest waves too.
+        inner = plan.radius if reach else -np.inf
+        plan, remark = _with_whitening(plan, sample, inner, mask, runner)
         remarks += [remark] if remark else []
-    if settings.centre == "align":
-        plan = replace(plan, aligner=_learn_alignment(plan, stack, runner))
-    return Survey(settings, plan, (*describe_preparation(plan, settings), *remarks))
+    spread = spread_to_search(plan, settings, sample, len(stack), runner)
+    return Survey(settings, plan, tuple(remarks), spread)
 
 
 def grey_scale(images: Array) -> tuple[float, float]:
@@ -92,9 +98,17 @@ def _first_plan(sample: Stack, settings: Settings) -> Preparation:
         outlier_limit=outliers.deviation_limit(images) / scale
         if settings.remove_outliers
         else None,
+        blanks_streaks=settings.remove_outliers,
         use_origins=settings.centre != "off" and sample.metadata.origins is not None,
         least_squares=settings.least_squares,
     )
+
+
+def _without_streaks(sample: Stack, plan: Preparation, runner: Runner) -> Stack:
+    """Blanked streaks would make the background seem quieter than it is."""
+    parts = runner.batches(_LABEL, lambda batch, _: plan.normalise(batch).streaked, sample)
+    streaked = np.concatenate(list(parts))
+    return sample.select(~streaked) if 0 < streaked.mean() < 0.5 else sample
 
 
 def _each(step: Callable[[Stack], Batch], sample: Stack, runner: Runner) -> Array:
@@ -103,23 +117,23 @@ def _each(step: Callable[[Stack], Batch], sample: Stack, runner: Runner) -> Arra
     return np.concatenate(list(parts))
 
 
-def _radius(plan: Preparation, settings: Settings, prepared: Array, mask: float) -> float:
+def _radius(plan: Preparation, settings: Settings, reach: int, mask: float) -> float:
     low, high = limits.radius_range(min(plan.shape), settings.binning)
-    return int(np.clip(min(extent.particle_radius(prepared) * plan.binning, mask), low, high))
+    return int(np.clip(min(reach * plan.binning, mask), low, high))
 
 
 def _with_whitening(
-    plan: Preparation, sample: Stack, mask: float, runner: Runner
+    plan: Preparation, sample: Stack, inner: float, mask: float, runner: Runner
 ) -> tuple[Preparation, str | None]:
     # Flipping the phases leaves the noise as it is, but spreads the particle further.
     images = _each(replace(plan, ctf="off").prepare, sample, runner)
     distance = radii(plan.side) * plan.binning
-    region, few = (distance >= plan.radius) & (distance < mask), images[:: 1 + len(images) // 32]
+    region, few = (distance >= inner) & (distance < mask), images[:: 1 + len(images) // 32]
     # By the median, since noise fills a background and a particle only strays into it.
     quietest = _QUIETEST_BACKGROUND * few[:, distance < plan.radius].var()
     if region.mean() < _LEAST_BACKGROUND or 2 * np.median(few[:, region] ** 2) <= quietest:
         return plan, "Whitening: none (no noisy background)."
-    window = noise.window(plan.side, plan.binned_radius, mask / plan.binning)
+    window = noise.window(plan.side, inner / plan.binning, mask / plan.binning)
     parts = np.array_split(images, -(-len(images) // batch_size(sample)))
     power = np.sum(list(runner.map(_LABEL, lambda p: noise.masked_power(p, window), parts)), axis=0)
     known = np.ones_like(noise.FREQUENCIES)
@@ -134,10 +148,21 @@ def _with_whitening(
     return replace(plan, whitening=noise.whitening_filter(spectrum, plan.side)), None
 
 
-def _learn_alignment(plan: Preparation, stack: Stack, runner: Runner) -> Aligner:
-    def coarse(batch: Stack, start: int) -> Array:
-        images = plan.prepare(batch).only_usable().images
-        return fourier.resize(fourier.forward(images), min(plan.side, COARSE_SIDE))
+def _doubts_of_radius(radius: float, estimate: float, mask: float, side: int) -> Iterator[str]:
+    if radius > mask + 1:
+        yield f"The images are masked at {mask:.0f} px; a radius past that keeps noise."
+    elif radius < _CUT * estimate < _CUT * (side // 2):
+        yield f"The particles seem to reach {estimate:g} px, so this radius cuts them."
 
-    spectra = np.concatenate(list(runner.batches(_LABEL, coarse, stack.spread(_IMAGES_TO_ALIGN))))
-    return Aligner.learn(spectra, plan.radius / min(plan.shape), runner.mapper("Centring"))
+
+def _doubts_of_defocus(plan: Preparation, sample: Stack) -> Iterator[str]:
+    # Premultiplying prints the stated rings on the images, right or wrong.
+    if plan.ctf in ("off", "premultiplied") or sample.metadata.ctf is None:
+        return
+    batch = plan.normalise(sample).only_usable()
+    if batch.ctf is not None and (found := thon.contradicting_defocus(batch.images, batch.ctf)):
+        stated, apparent = (defocus / 1e4 for defocus in found)
+        yield (
+            f"The defocus looks wrong: the list says about {stated:.1f} µm, but the images' Thon "
+            f"rings fit {apparent:.1f} µm. Check the CTF estimation, pixel size and voltage."
+        )

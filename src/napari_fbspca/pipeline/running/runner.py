@@ -86,6 +86,23 @@ class Runner:
         return reduce(add, self.batches(label, task, stack))
 
 
+@dataclass
+class Rounds:
+    """Shows many short maps, one after another, as one piece of work."""
+
+    runner: Runner
+    label: str
+    total: int
+    done: int = 0
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        steady = Runner(lambda *_: self.runner.progress(self.label, self.done, self.total))
+        return steady.map(self.label, function, items)
+
+    def advance(self) -> None:
+        self.done += 1
+
+
 def _cores() -> int:
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
     return len(allowed) or os.cpu_count() or 1

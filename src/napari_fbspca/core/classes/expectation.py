@@ -1,0 +1,72 @@
+"""Matching some particles against the classes, and all that a round of learning needs of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.classes.sums import ClassSums
+from napari_fbspca.core.matching.matches import Matches
+from napari_fbspca.core.matching.particles import Particles
+from napari_fbspca.core.matching.search import Matcher
+from napari_fbspca.core.matching.templates import Templates
+from napari_fbspca.core.types import Array, Expansions, Mapper
+
+_CHUNK = 64
+OUTLINE_CYCLES = 1  # per radius: longer waves show little more than that something is there
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """By particle: its likeliest class, and how it differs from that class's average."""
+
+    labels: Array
+    weights: Array  # the probability that the box is not empty
+    deviations: Expansions  # weighted as z is, in the class's frame
+    precisions: Array  # (n, functions): the variance that noise gives them
+    misfits: Array  # (n, shells): the power of what is left of the particle
+    squared_shifts: Array  # expected
+    log_evidence: Array
+    outline_evidence: Array  # the part of it that any blob of this size would have
+
+    @classmethod
+    def of(cls, particles: Particles, templates: Templates, matches: Matches) -> Self:
+        band, best, weights = templates.band, matches.best(1), matches.presence
+        own = particles.within(band)
+        centred = replace(own, spectra=own.spectra * band.ramps(best.shifts[:, 0]))
+        posed = best.posed(templates.expansions[best.templates], band.orders)[:, 0]
+        recorded = own.transfer * band.render(posed * weights[:, None])
+        residuals = replace(own, spectra=centred.spectra - recorded)
+        weighted, misfits = residuals.weighted(band, templates.noise), residuals.power(band)
+        explained = (centred.power(band) - misfits) * band.shell_sizes / templates.noise
+        return cls(
+            labels=best.templates[:, 0],
+            weights=weights,
+            deviations=best.upright(band.expand(weighted.spectra)[:, None], band.orders)[:, 0],
+            precisions=band.precisions(weighted.precisions),
+            misfits=misfits,
+            squared_shifts=np.vecdot(matches.responsibilities, np.sum(matches.shifts**2, axis=-1)),
+            log_evidence=matches.log_evidence,
+            outline_evidence=explained[:, band.shell_cycles < OUTLINE_CYCLES].sum(axis=1),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def expectation(
+    particles: Particles, templates: Templates, mapper: Mapper
+) -> tuple[ClassSums, Members]:
+    chunks = [particles[start : start + _CHUNK] for start in range(0, len(particles), _CHUNK)]
+    sums, members = zip(*mapper(partial(_of_chunk, Matcher.of(templates)), chunks), strict=True)
+    return reduce(add, sums), Members.joined(members)
+
+
+def _of_chunk(matcher: Matcher, particles: Particles) -> tuple[ClassSums, Members]:
+    matches = matcher(particles)
+    templates = matcher.templates
+    return ClassSums.of(particles, templates, matches), Members.of(particles, templates, matches)

@@ -1,0 +1,120 @@
+"""Each class from two halves of its members: its full band, and how far the halves agree.
+
+A search aligns noise too, so within the band that it uses the halves would agree on anything.
+Each ring is therefore compared at poses that were found on coarser detail alone.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.basis.functions import Basis
+from napari_fbspca.core.basis.steering import mirror, steer
+from napari_fbspca.core.matching.matches import Matches
+from napari_fbspca.core.matching.particles import Particles
+from napari_fbspca.core.matching.search import COARSE_CYCLES
+from napari_fbspca.core.matching.templates import Templates
+from napari_fbspca.core.pca.moments import Observed
+from napari_fbspca.core.types import Array, Coefficients
+
+ROUGH_CYCLES = 2.2
+"""Per radius: the narrowest band on which poses can be found. Up to here, halves always agree."""
+
+_CHANCE = 0.07  # the standard error of a correlation in the first rings past the matched band
+_WEAKEST_CTF = 0.01  # as h² per member: where all share a zero, noise must not be magnified
+
+
+@dataclass(frozen=True, eq=False)
+class HalfSums:
+    """Over the centred members, each turned onto its likeliest class. They add."""
+
+    values: Array  # (functions, 2, classes, halves): Σ z
+    power: Array  # (functions or 1, classes, halves): Σ h²
+
+    @classmethod
+    def of(cls, centred: Observed, matches: Matches, halves: Array, classes: int) -> Self:
+        """On the full band, with its blocks end to end. `halves` has a 0 or 1 for each."""
+        turned = steer(centred.coefficients, -np.degrees(matches.radians[:, 0]))
+        upright = np.concatenate(mirror(turned, matches.mirrored[:, 0]))
+        power = np.concatenate(centred.power) if centred.power else np.ones((1, len(halves)), "f4")
+        return cls._by_class(upright, power, matches, halves, classes)
+
+    @classmethod
+    def within(
+        cls, particles: Particles, templates: Templates, poses: Matches, halves: Array
+    ) -> Self:
+        """On the templates' band."""
+        band, best = templates.band, poses.best(1)
+        weighted = particles.weighted(band, templates.noise)
+        centred = band.expand(weighted.spectra[:, None] * band.ramps(best.shifts))
+        upright = best.upright(centred, band.orders)[:, 0].T
+        parts, power = (
+            np.stack([upright.real, upright.imag], 1),
+            band.precisions(weighted.precisions),
+        )
+        return cls._by_class(parts, power.T, poses, halves, len(templates))
+
+    @classmethod
+    def _by_class(
+        cls, values: Array, power: Array, poses: Matches, halves: Array, count: int
+    ) -> Self:
+        belonging = np.zeros((len(halves), count, 2), np.float32)
+        belonging[np.arange(len(halves)), poses.templates[:, 0], halves] = poses.presence
+        return cls(np.tensordot(values, belonging, 1), np.tensordot(power, belonging, 1))
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.values + other.values, self.power + other.power)
+
+    def correlations(self, cycles: Array) -> Array:
+        """(rings, classes), for rings one cycle per radius wide; given each function's cycles."""
+        pooling = (cycles.astype(int) == np.arange(int(cycles.max()) + 1)[:, None]).astype("f4")
+        first, second = np.moveaxis(self.values, -1, 0)
+        pairs = (first, second), (first, first), (second, second)
+        cross, left, right = (pooling @ np.sum(a * b, axis=1) for a, b in pairs)
+        correlations: Array = cross / (np.sqrt(left) * np.sqrt(right)).clip(1e-20)
+        return correlations
+
+
+def ring_correlations(full: Array, coarse: Array, rough: Array) -> Array:
+    """(rings, classes), joined from the halves' correlations at the poses of three bands.
+
+    Rough poses blur a good class, so they judge only those that show nothing past the coarse band.
+    """
+    curves, first_unmatched = full.copy(), math.ceil(COARSE_CYCLES)
+    shows_more = np.any(_margins(coarse)[first_unmatched : first_unmatched + 1] >= 0, axis=0)
+    curves[: len(coarse)] = np.where(shows_more, coarse, rough)
+    return curves
+
+
+def resolutions(curves: Array, radius: float) -> Array:
+    """In pixels: the wavelength at which each class's correlation first falls short."""
+    margins = np.pad(_margins(curves), ((1, 1), (0, 0)), constant_values=((1, -1),) * 2)
+    below, classes = np.argmax(margins < 0, axis=0), np.arange(curves.shape[1])
+    before, after = margins[below - 1, classes], margins[below, classes]
+    cycles = below - 1.5 + before / (before - after)  # a ring's middle is at +0.5
+    wavelengths: Array = radius / cycles.clip(0.5, radius / 2)
+    return wavelengths
+
+
+def full_averages(full: HalfSums, basis: Basis, curves: Array) -> Coefficients:
+    """Free of the CTF, and weighted by the Wiener gain 2c/(1 + c) for a correlation c."""
+    curves, middles = curves.clip(0, 1), np.arange(len(curves)) + 0.5
+    curves[1:] *= np.minimum.accumulate(curves[:-1] >= _CHANCE)
+    gains = np.array([np.interp(cycles_of(basis), middles, 2 * c / (1 + c)) for c in curves.T]).T
+    power = full.power.sum(axis=-1)
+    power = np.maximum(power, _WEAKEST_CTF * power.max(axis=0)).clip(1e-6)
+    averages = full.values.sum(axis=-1) * (gains / power).astype(np.float32)[:, None]
+    return np.split(averages, np.cumsum(basis.sizes)[:-1])
+
+
+def _margins(curves: Array) -> Array:
+    """Over the half-bit threshold of van Heel and Schatz, which allows for a ring's few samples."""
+    error = 1 / np.sqrt(np.pi**2 * (2 * np.arange(len(curves)) + 1))[:, None]
+    margins: Array = curves - (0.2071 + 1.9102 * error) / (1.2071 + 0.9102 * error)
+    return margins
+
+
+def cycles_of(basis: Basis) -> Array:
+    return np.concatenate([basis.radius * functions.frequencies for functions in basis.radial])

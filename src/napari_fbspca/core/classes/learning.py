@@ -1,0 +1,111 @@
+"""Learning classes by expectation-maximisation over class, angle, mirror and shift.
+
+A few single particles are the first classes. Many quick rounds follow, each on a random handful
+of particles and on a narrow band, in which large classes split and starved ones go. Then a few
+rounds on all particles and a wider band sharpen the averages.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_fbspca.core.classes.expectation import Members, expectation
+from napari_fbspca.core.classes.maximisation import class_averages
+from napari_fbspca.core.classes.splitting import regrown
+from napari_fbspca.core.classes.sums import ClassSums
+from napari_fbspca.core.classes.variation import class_axes
+from napari_fbspca.core.matching.band import Band
+from napari_fbspca.core.matching.particles import Particles
+from napari_fbspca.core.matching.templates import ShiftPrior, Templates
+from napari_fbspca.core.types import Array, Expansions, Mapper
+
+COARSE_ROUNDS, FINE_ROUNDS = 22, 2
+SMALLEST_CLASS = 8
+_FIRST_CLASSES = 12
+_HANDFUL, _HANDFUL_PER_CLASS = 220, 10
+_MEMORY = 0.5  # the weight of earlier rounds' sums
+_SETTLING_ROUNDS = 3  # the last ones, in which no class splits
+# Blurred classes explain too little, and fit at any shift. Until they are sharper, the noise is
+# taken to be all of the particles' power, and the shifts' spread stays as it is given.
+_NOISE_FROM_ROUND, _SPREAD_FROM_ROUND = 4, COARSE_ROUNDS // 2
+_HELD_OUT = 128  # at most, and an eighth of the particles
+_LEAST_EVIDENCE = 1  # per held-out particle, in nats
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    """`on_round` is told each round's classes, and lends the mapper for the next."""
+
+    particles: Particles
+    rng: np.random.Generator
+    mapper: Mapper
+    on_round: Callable[[Templates], object] = lambda templates: None
+
+    def coarse(self, band: Band, count: int, shifts: ShiftPrior, mirror: bool) -> Templates | None:
+        """At most `count` classes, or None if they explain no particle that they have not seen."""
+        order = self.rng.permutation(len(self.particles))
+        held_out, rest = np.split(order, [min(_HELD_OUT, len(order) // 8)])
+        noise = self.particles[rest[:1000]].power(band).mean(axis=0)
+        seeds = _seeds(self.particles[rest[:_HANDFUL]], band, noise)[: min(count, _FIRST_CLASSES)]
+        templates = Templates(band, seeds, np.ones(len(seeds)) / len(seeds), noise, shifts, mirror)
+        sums = None
+        for round_ in range(COARSE_ROUNDS):
+            size = max(_HANDFUL, _HANDFUL_PER_CLASS * len(templates))
+            handful = self.particles[self.rng.permutation(rest)[:size]]
+            latest, members = expectation(handful, templates, self.mapper)
+            sums = (latest if sums is None else sums.scaled(_MEMORY) + latest).recentred(band)
+            if round_ % 2 and round_ < COARSE_ROUNDS - _SETTLING_ROUNDS:
+                sums = regrown(band, sums, members, min(count, 2 * len(templates)))
+            templates = maximised(templates, sums)
+            if round_ >= _NOISE_FROM_ROUND:
+                templates = _with_noise(templates, members)
+            if round_ >= _SPREAD_FROM_ROUND:
+                templates = _with_spread(templates, members)
+            self.on_round(templates)
+        unseen = expectation(self.particles[held_out], templates, self.mapper)[1]
+        return templates if _explains(unseen.log_evidence) else None
+
+    def fine(self, templates: Templates, band: Band) -> tuple[Templates, Expansions]:
+        """The classes on a wider band, and their axes of variation."""
+        noise = self.particles[:1000].power(band).mean(axis=0)
+        noise[: len(templates.noise)] = templates.noise
+        expansions = band.adopt(templates.expansions, templates.band)
+        templates = replace(templates, band=band, expansions=expansions, noise=noise)
+        for _ in range(FINE_ROUNDS):
+            sums, members = expectation(self.particles, templates, self.mapper)
+            alive = sums.members >= min(SMALLEST_CLASS, sums.members.max())
+            matched = templates
+            templates = maximised(templates, sums[alive].recentred(band))
+            templates = _with_spread(_with_noise(templates, members), members)
+            self.on_round(templates)
+        return templates, class_axes(matched, members)[alive]
+
+
+def maximised(templates: Templates, sums: ClassSums) -> Templates:
+    members = sums.members + 1  # a class without members keeps a chance
+    expansions = class_averages(templates.band, sums)
+    return replace(templates, expansions=expansions, shares=members / members.sum())
+
+
+def _seeds(particles: Particles, band: Band, noise: Array) -> Array:
+    """Their Wiener estimates."""
+    return class_averages(band, ClassSums.of_singles(particles, band, noise))
+
+
+def _with_noise(templates: Templates, members: Members) -> Templates:
+    return replace(templates, noise=members.misfits.mean(axis=0))
+
+
+def _with_spread(templates: Templates, members: Members) -> Templates:
+    prior, squares = templates.shifts, members.squared_shifts
+    variance = prior.influence(squares) @ squares / (2 * members.weights.sum())
+    return replace(templates, shifts=replace(prior, spread=float(np.sqrt(variance))))
+
+
+def _explains(log_evidence: Array) -> bool:
+    """Whether boxes are likelier if half hold a particle than if none does.
+
+    Searching finds something in any noise, but noise that was held out loses this bet on average.
+    """
+    return bool(np.mean(np.logaddexp(0, log_evidence) - np.log(2)) > _LEAST_EVIDENCE)

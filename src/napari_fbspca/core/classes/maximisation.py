@@ -1,0 +1,52 @@
+"""The maximisation step: each class's average, from its sums.
+
+A class is one particle seen many times. Its average x solves (A + C⁻¹)·x = b, for the sum b of
+its weighted, aligned members, their summed precision A, and a prior covariance C. No turn changes
+A or C, so there is one small system for each k. The prior is FBsPCA of the averages themselves,
+which knows where the molecule ends, mixed with a smooth radial spectrum, which lets it change.
+"""
+
+import numpy as np
+
+from napari_fbspca.core.classes.sums import ClassSums
+from napari_fbspca.core.matching.band import Band
+from napari_fbspca.core.types import Array, Expansions
+
+_SMOOTHING = 0.35  # in cycles per radius; the spectrum of what fits a disk changes no faster
+_FAINTEST = 0.01  # of an average's noise: the least prior variance, so that detail can appear
+
+
+def class_averages(band: Band, sums: ClassSums) -> Expansions:
+    profiles = band.blocks(band.profiles).astype(float)
+    precisions = np.tensordot(sums.precisions, profiles[..., None] * profiles[..., None, :], 1)
+    values = band.blocks(sums.values)
+    values = np.stack([values.real, values.imag], axis=-1)
+    smooth = band.blocks(radial_spectrum(band, sums))[..., None] * np.eye(values.shape[-2])
+    first = _posterior_mean(smooth, precisions, values)
+    steerable = _steerable_covariance(first, sums.members / sums.members.sum())
+    cos, sin = np.moveaxis(_posterior_mean((smooth + steerable) / 2, precisions, values), -1, 0)
+    averages: Expansions = (cos + 1j * sin)[:, band.orders, band.ranks].astype(np.complex64)
+    return averages
+
+
+def radial_spectrum(band: Band, sums: ClassSums) -> Array:
+    """By function, the clean classes' variance s. Where A is diagonal, b² has the mean a + a²·s."""
+    precisions = (sums.precisions @ band.profiles**2).astype(float)
+    excess = np.sum(np.abs(sums.values) ** 2 / band.real_parts - precisions, axis=0)
+    gaps = (band.frequencies[:, None] - band.frequencies) / _SMOOTHING
+    nearby = np.exp(-(gaps**2) / 2) * band.real_parts
+    pooled = np.maximum(nearby @ excess, _FAINTEST * nearby @ precisions.sum(axis=0))
+    spectrum: Array = pooled / (nearby @ np.sum(precisions**2, axis=0))
+    return spectrum
+
+
+def _posterior_mean(prior: Array, precisions: Array, values: Array) -> Array:
+    """(classes, k, q, 2), in a form that allows a singular prior."""
+    return np.linalg.solve(np.eye(prior.shape[-1]) + prior @ precisions, prior @ values)
+
+
+def _steerable_covariance(averages: Array, shares: Array) -> Array:
+    """(k, q, q), about zero. For k > 0 the cos and the sin part are a sample each."""
+    covariance: Array = np.tensordot(shares, averages @ averages.mT, 1)
+    covariance[1:] /= 2
+    return covariance

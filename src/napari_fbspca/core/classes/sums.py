@@ -1,0 +1,68 @@
+"""The expectation step: what matched particles add to their classes."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.matching.band import Band, as_complex, as_real
+from napari_fbspca.core.matching.matches import Matches
+from napari_fbspca.core.matching.particles import Particles
+from napari_fbspca.core.matching.templates import Templates
+from napari_fbspca.core.types import Array, Expansions
+
+# Imagined at the centre. The mean of a few picks is uncertain, and would jolt a class every round.
+_STEADYING_MEMBERS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class ClassSums:
+    """Sums over each class's members, weighted by their responsibilities. They add."""
+
+    members: Array  # (classes,)
+    values: Expansions  # (classes, functions): the weighted particles, aligned
+    precisions: Array  # (classes, shells)
+    offsets: Array  # (classes,) x + iy: where the class lies in its members' boxes
+
+    @classmethod
+    def of(cls, particles: Particles, templates: Templates, matches: Matches) -> Self:
+        band, classes = templates.band, np.arange(len(templates))[:, None, None]
+        belonging = (matches.templates == classes) * matches.responsibilities
+        aligned = as_real(matches.aligned(matches.expansions, band.orders))
+        precisions = band.sum_by_shell(particles.weighted(band, templates.noise).precisions)
+        right, down = np.moveaxis(matches.shifts, -1, 0)
+        # A place in the plane turns and mirrors like a function of k = 1.
+        offsets = matches.aligned((-right + 1j * down)[..., None], np.array([1]))[..., 0]
+        return cls(
+            belonging.sum(axis=(1, 2)),
+            as_complex(np.tensordot(belonging, aligned, 2)),
+            belonging.sum(axis=2) @ precisions,
+            np.tensordot(belonging, offsets, 2),
+        )
+
+    @classmethod
+    def of_singles(cls, particles: Particles, band: Band, noise: Array) -> Self:
+        """Each particle as a class of its own."""
+        weighted, ones = particles.weighted(band, noise), np.ones(len(particles), np.float32)
+        precisions = band.sum_by_shell(weighted.precisions)
+        return cls(ones, band.expand(weighted.spectra), precisions, 0j * ones)
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*map(np.add, self._arrays, other._arrays))
+
+    def __getitem__(self, classes: Array) -> Self:
+        return type(self)(*(array[classes] for array in self._arrays))
+
+    def scaled(self, factors: Array | float) -> Self:
+        """By one factor, or by one for each class."""
+        return type(self)(*((array.T * np.float32(factors)).T for array in self._arrays))
+
+    def recentred(self, band: Band) -> Self:
+        """Each class moved to where its members were picked, on average. It would drift else."""
+        mean = self.offsets / (self.members + _STEADYING_MEMBERS)
+        values = band.moved(self.values, np.column_stack([mean.real, -mean.imag]))
+        return replace(self, values=values, offsets=0 * mean)
+
+    @property
+    def _arrays(self) -> list[Array]:
+        return [getattr(self, field.name) for field in fields(self)]

@@ -1,0 +1,1 @@
+"""The one matcher: particles against templates, over angle, mirror and shift."""

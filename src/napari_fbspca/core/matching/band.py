@@ -1,0 +1,229 @@
+"""The Fourier-Bessel functions up to a frequency, as seen from Fourier space.
+
+A shift and a CTF are factors on a spectrum; a turn and a mirror are factors on an expansion. A band
+joins the two by one matrix, since a function's Fourier transform has a closed form. For the root
+j = R_kq, the radius L and x = 2πL·|f|, its radial part is 2√π·L·j·J_k(x) / (j² − x²), up to a sign.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from napari_fbspca.core.basis.bessel import BesselTable
+from napari_fbspca.core.types import Array, Coefficients, Expansions, Shifts, Spectra
+
+_SHELLS_PER_STEP = 2  # of the Fourier grid; the CTF changes much within a step at low frequencies
+_HIGHEST = 0.47  # cycles per pixel; nearer to Nyquist, pixels do not follow the closed form
+_LOBE = 0.5  # in cycles per radius: how far a function's spectrum reaches past its own frequency
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Make one with `band_of`. A narrower band's frequencies are the first of a wider one's."""
+
+    side: int
+    radius: float
+    cycles: float  # per radius: the limit, in a measure that suits any box and pixel size
+    waves: Array  # (frequencies, 2): half of the Fourier plane, in cycles per box right and down
+    shells: Array  # (frequencies,) ascending: which thin ring each lies in
+    orders: Array  # (functions,) their k: the even ones first
+    ranks: Array  # (functions,) their q − 1
+    roots: Array  # (functions,) their R_kq
+    profiles: Array  # (shells, functions): the radial parts of their spectra
+    # Even k have real spectra and odd k imaginary ones, which halves the matrix.
+    _even: Array  # (frequencies, 2 · even functions)
+    _odd: Array
+
+    @property
+    def wavelength(self) -> float:
+        """The shortest, in pixels."""
+        return self.radius / self.cycles
+
+    def crop(self, transforms: Array) -> Spectra:
+        """From the output of `fourier.forward`. Inner products stay those of the pixels."""
+        right, down = self.waves.T
+        spectra: Spectra = transforms[:, down, right] * self._to_centre
+        return spectra
+
+    def embed(self, spectra: Spectra) -> Array:
+        """The inverse of `crop`: the input of `fourier.backward`."""
+        right, down = self.waves.T
+        transforms = np.zeros((len(spectra), self.side, self.side // 2 + 1), np.complex64)
+        transforms[:, down, right] = spectra / self._to_centre
+        transforms[:, -down[right == 0], 0] = transforms[:, down[right == 0], 0].conj()
+        return transforms
+
+    def expand(self, spectra: Spectra) -> Expansions:
+        flat, split = spectra.reshape(-1, len(self.waves)), self._even.shape[1]
+        parts = np.empty((len(flat), 2 * len(self.orders)), np.float32)
+        np.matmul(np.ascontiguousarray(flat.real), self._even, out=parts[:, :split])
+        np.matmul(np.ascontiguousarray(flat.imag), self._odd, out=parts[:, split:])
+        return parts.view(np.complex64).reshape(*spectra.shape[:-1], len(self.orders))
+
+    def render(self, expansions: Expansions) -> Spectra:
+        """The transpose of `expand`."""
+        parts, split = as_real(expansions).reshape(-1, 2 * len(self.orders)), self._even.shape[1]
+        spectra = np.empty((len(parts), len(self.waves)), np.complex64)
+        spectra.real, spectra.imag = parts[:, :split] @ self._even.T, parts[:, split:] @ self._odd.T
+        return spectra.reshape(*expansions.shape[:-1], len(self.waves))
+
+    def ramps(self, shifts: Shifts) -> Spectra:
+        """The factors that move spectra by these shifts."""
+        slopes = (-2 * np.pi / self.side * self.waves.T).astype(np.float32)
+        phases = shifts.reshape(-1, 2).astype(np.float32) @ slopes
+        return unit_phases(phases).reshape(*shifts.shape[:-1], len(self.waves))
+
+    def moved(self, expansions: Expansions, shifts: Shifts) -> Expansions:
+        """Only the change goes through Fourier space, which would lose the image's level."""
+        change = self.expand(self.render(expansions) * (self.ramps(shifts) - 1))
+        moved: Expansions = expansions + change
+        return moved
+
+    def sum_by_shell(self, values: Array) -> Array:
+        """(..., frequencies) to (..., shells)."""
+        return np.add.reduceat(values, self._shell_starts, axis=-1)
+
+    def sum_by_order(self, values: Array) -> Array:
+        """(..., functions) to (..., k), with k ascending."""
+        starts = np.flatnonzero(self.ranks == 0)
+        return np.add.reduceat(values, starts, axis=-1)[..., np.argsort(self.orders[starts])]
+
+    def power(self, expansions: Expansions) -> Array:
+        """(n, shells): a spectrum's squared magnitude, averaged over all turns."""
+        by_order = self.blocks(self.profiles).transpose(1, 2, 0)
+        radial = self.blocks(expansions).swapaxes(0, 1) @ by_order
+        power: Array = np.sum(radial.real**2 + radial.imag**2, axis=0)
+        return power
+
+    def precisions(self, by_frequency: Array) -> Array:
+        """(..., functions): a radial weighting of spectra, as far as it is diagonal in them."""
+        diagonal: Array = self.sum_by_shell(by_frequency) @ self.profiles**2
+        return diagonal
+
+    def blocks(self, values: Array) -> Array:
+        """(..., functions) to (..., k, q), padded with zeros."""
+        shape = *values.shape[:-1], self.orders.max() + 1, self.ranks.max() + 1
+        padded = np.zeros(shape, values.dtype)
+        padded[..., self.orders, self.ranks] = values
+        return padded
+
+    def adopt(self, values: Array, other: "Band") -> Array:
+        """From the functions of another band of this radius; zero where that has none."""
+        shared = (self.orders <= other.orders.max()) & (self.ranks <= other.ranks.max())
+        adopted = np.zeros((*values.shape[:-1], len(self.orders)), values.dtype)
+        adopted[..., shared] = other.blocks(values)[..., self.orders[shared], self.ranks[shared]]
+        return adopted
+
+    def from_coefficients(self, coefficients: Coefficients) -> Expansions:
+        """The part within this band of a full expansion of the same radius."""
+        expansions = np.zeros((coefficients[0].shape[-1], len(self.orders)), np.complex64)
+        for k, block in enumerate(coefficients[: self.orders.max() + 1]):
+            cos, sin = block[self.ranks[self.orders == k]].transpose(1, 2, 0)
+            expansions[:, self.orders == k] = cos + 1j * sin
+        return expansions
+
+    def into_coefficients(self, expansions: Expansions, coefficients: Coefficients) -> None:
+        """Replace that part."""
+        for k, block in enumerate(coefficients[: self.orders.max() + 1]):
+            values = expansions[:, self.orders == k].T
+            block[: len(values), 0], block[: len(values), 1] = values.real, values.imag
+
+    @cached_property
+    def frequencies(self) -> Array:
+        """Of the functions, in cycles per radius."""
+        return self.roots / (2 * np.pi)
+
+    @cached_property
+    def real_parts(self) -> Array:
+        """By function: k = 0 has no sin part."""
+        return np.where(self.orders, 2, 1).astype(np.float32)
+
+    @cached_property
+    def shell_sizes(self) -> Array:
+        return np.bincount(self.shells)
+
+    @cached_property
+    def shell_cycles(self) -> Array:
+        """Each shell's frequency, in cycles per radius."""
+        cycles: Array = self.sum_by_shell(np.hypot(*self.waves.T)) / self.shell_sizes
+        return cycles * self.radius / self.side
+
+    @cached_property
+    def _shell_starts(self) -> Array:
+        starts: Array = np.cumsum(self.shell_sizes) - self.shell_sizes
+        return starts
+
+    @cached_property
+    def _to_centre(self) -> Array:
+        """Puts the origin at pixel N // 2, and counts each frequency for its opposite too."""
+        centre = np.full(2, -(self.side // 2))
+        factors: Array = self.ramps(centre) * np.float32(self.side * np.sqrt(2))
+        return factors
+
+
+@lru_cache(maxsize=6)
+def band_of(side: int, radius: float, cycles: float) -> Band:
+    """The band up to so many cycles per radius, or as far as the pixels allow.
+
+    It lacks the frequency zero, since an image's level says nothing about its particle.
+    """
+    cycles = min(cycles, _HIGHEST * radius)
+    waves, shells = _half_plane(side, (cycles + _LOBE) * side / radius)
+    bessel = BesselTable.up_to(2 * np.pi * (cycles + 2 * _LOBE))
+    evens_first = sorted(range(int(2 * np.pi * cycles)), key=lambda k: k % 2)
+    by_order = {k: bessel.roots(k, 2 * np.pi * cycles) for k in evens_first}
+    orders = np.concatenate([np.full(len(roots), k) for k, roots in by_order.items()])
+    ranks = np.concatenate([np.arange(len(roots)) for roots in by_order.values()])
+    roots = np.concatenate(list(by_order.values()))
+
+    def radial(cycles_per_box: Array) -> Array:
+        x = 2 * np.pi * radius / side * cycles_per_box
+        parts = [_radial_spectra(bessel, k, j, x) for k, j in by_order.items()]
+        return np.asarray(np.hstack(parts) * np.sqrt(2) * radius / side, np.float32)
+
+    distance = np.hypot(*waves.T)
+    distinct, place = np.unique(distance, return_inverse=True)
+    k = np.arange(orders.max() + 1)
+    angular = np.exp(1j * np.outer(np.arctan2(-waves[:, 1], waves[:, 0]), k))
+    # The transform brings (−i)^k; its i is that of the imaginary part, where odd k lie.
+    angular *= np.where(k, np.sqrt(2), 1) * (-1) ** ((k + 1) // 2)
+    matrix = as_real(radial(distinct)[place] * angular.astype(np.complex64)[:, orders])
+    even, odd = map(np.ascontiguousarray, np.hsplit(matrix, [2 * np.sum(orders % 2 == 0)]))
+    profiles = radial(np.bincount(shells, distance) / np.bincount(shells))
+    return Band(side, radius, cycles, waves, shells, orders, ranks, roots, profiles, even, odd)
+
+
+def _half_plane(side: int, reach: float) -> tuple[Array, Array]:
+    """Whole shells of frequencies, short of Nyquist's, whose phase cannot be shifted."""
+    right, down = np.mgrid[: side // 2 + 1, -(side // 2) : side // 2 + 1].reshape(2, -1)
+    shell = np.rint(_SHELLS_PER_STEP * np.hypot(right, down))
+    inside = (shell <= _SHELLS_PER_STEP * reach) & (shell < _SHELLS_PER_STEP * side / 2)
+    kept = np.flatnonzero(inside & ((right > 0) | (down > 0)))
+    kept = kept[np.argsort(shell[kept], kind="stable")]
+    return np.column_stack([right, down])[kept], np.unique(shell[kept], return_inverse=True)[1]
+
+
+def _radial_spectra(bessel: BesselTable, k: int, roots: Array, x: Array) -> Array:
+    """(x, roots), for a unit radius. Where x meets a root, the ratio is taken by its limit."""
+    gaps, slopes = roots - x[:, None], bessel(k + 1, roots)
+    on_root = np.abs(gaps) < 1e-2  # nearer, the table's own error would be magnified
+    ratios = np.where(on_root, slopes, bessel(k, x)[:, None] / np.where(on_root, 1, gaps))
+    spectra: Array = 2 * np.sqrt(np.pi) * np.sign(slopes) * roots * ratios / (roots + x[:, None])
+    return spectra
+
+
+def as_real(values: Array) -> Array:
+    """(..., n) complex numbers as (..., 2n) real ones, whose dot product is the real part's."""
+    return np.ascontiguousarray(values, np.complex64).view(np.float32)
+
+
+def as_complex(values: Array) -> Array:
+    return np.ascontiguousarray(values, np.float32).view(np.complex64)
+
+
+def unit_phases(radians: Array) -> Array:
+    """exp(i·radians) as complex64; NumPy's float32 cos and sin are ten times as fast as its exp."""
+    phases = np.empty(radians.shape, np.complex64)
+    phases.real, phases.imag = np.cos(radians, dtype=np.float32), np.sin(radians, dtype=np.float32)
+    return phases

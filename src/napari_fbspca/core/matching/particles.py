@@ -1,0 +1,58 @@
+"""Particles as the matcher takes them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.matching.band import Band
+from napari_fbspca.core.types import Array, Spectra
+
+
+@dataclass(frozen=True, eq=False)
+class Particles:
+    """Each is y = h·x + noise, for a clean particle x. Phases are flipped, so h ≥ 0."""
+
+    spectra: Spectra  # y: (n, frequencies)
+    transfer: Array  # h: (n, frequencies), or (1, frequencies) where all share it
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        transfers = [np.broadcast_to(part.transfer, part.spectra.shape) for part in parts]
+        shared = all(np.array_equal(part.transfer, parts[0].transfer[:1]) for part in parts)
+        spectra = np.concatenate([part.spectra for part in parts])
+        return cls(spectra, parts[0].transfer if shared else np.concatenate(transfers))
+
+    def __len__(self) -> int:
+        return len(self.spectra)
+
+    def __getitem__(self, which: slice | Array) -> Self:
+        transfer = self.transfer if len(self.transfer) == 1 else self.transfer[which]
+        return type(self)(self.spectra[which], transfer)
+
+    def within(self, band: Band) -> Self:
+        """On a band that is no wider than their own."""
+        count = len(band.waves)
+        return type(self)(self.spectra[:, :count], self.transfer[:, :count])
+
+    def power(self, band: Band) -> Array:
+        """(n, shells): the mean of |y|²."""
+        spectra = self.within(band).spectra
+        power: Array = band.sum_by_shell(spectra.real**2 + spectra.imag**2) / band.shell_sizes
+        return power
+
+    def weighted(self, band: Band, noise: Array) -> "Weighted":
+        """For noise of this power by shell: the mean of |noise|², twice a pixel's variance."""
+        own = self.within(band)
+        gains = own.transfer * (2 / noise[band.shells]).astype(np.float32)
+        precisions = gains * own.transfer
+        return Weighted(own.spectra * gains, np.broadcast_to(precisions, own.spectra.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """Against an empty box, a clean particle x has the log-likelihood ⟨z, x⟩ − ⟨x, w·x⟩/2."""
+
+    spectra: Spectra  # z = h·y / N: (n, frequencies)
+    precisions: Array  # w = h² / N: (n, frequencies)

@@ -1,0 +1,62 @@
+"""Denoising with classes: a particle is its posed class average, plus what it shows beyond that."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_fbspca.core import fourier
+from napari_fbspca.core.classes.averages import Averages
+from napari_fbspca.core.classes.residual import ResidualFilter
+from napari_fbspca.core.matching.matches import POSE_NATS, Matches
+from napari_fbspca.core.pca.moments import Observed
+from napari_fbspca.core.types import Array, Images
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.pca.denoise import Denoiser, Estimate
+from napari_fbspca.pipeline.pca.preparation import Batch
+from napari_fbspca.pipeline.running.transforms import transform_for
+
+
+@dataclass(frozen=True, eq=False)
+class ClassDenoiser(Denoiser):
+    averages: Averages
+    residual: ResidualFilter
+
+    def estimate(self, stack: Stack) -> Estimate:
+        batch = self.preparation.prepare(stack)
+        matches, expected = self._expected(batch)
+        clean = transform_for(self.preparation.binned_radius).analyse(expected)
+        beyond, strays = self.residual(self._rest(batch, expected))
+        for block, own in zip(clean, beyond, strict=False):
+            block += matches.presence * own
+        doubt = self._doubt(matches, strays)
+        clean = [block * (1 - doubt) for block in clean]
+        for block, plain in zip(clean, self.coefficients(batch), strict=False):
+            block += doubt * plain
+        return Estimate(batch, clean)
+
+    def evidence_of_leftover(self, stack: Stack, start: int) -> Array:
+        batch = self.preparation.prepare(stack)
+        return self.residual.evidence_of_leftover(self._rest(batch, self._expected(batch)[1]))
+
+    def _doubt(self, matches: Matches, strays: Array) -> Array:
+        """The weight of each particle's own Wiener estimate. An empty box stays empty.
+
+        A match with little more evidence than the search for it costs is often one of chance.
+        """
+        by_chance = POSE_NATS / (POSE_NATS + matches.log_evidence.clip(0))
+        of_members = np.maximum(by_chance, self.residual.relative_error**2)
+        doubt: Array = strays + (1 - strays) * matches.presence * of_members
+        return doubt
+
+    def _expected(self, batch: Batch) -> tuple[Matches, Images]:
+        """The clean particles by their classes alone, where they lie in the prepared images."""
+        band = self.averages.templates.band
+        particles = self.preparation.particles(batch, fourier.forward(batch.images), band)
+        matches = self.averages.matcher(particles)
+        spectra = fourier.forward(self.draw(self.averages.expected(particles, matches)))
+        fourier.shift(spectra, -matches.shifts[:, 0])
+        return matches, fourier.backward(spectra)
+
+    def _rest(self, batch: Batch, expected: Images) -> Observed:
+        rest = batch.images - self.preparation.as_prepared(expected, batch)
+        return self.observe(replace(batch, images=rest))

@@ -1,0 +1,56 @@
+"""The search for centres that version 1 of the model file holds.
+
+Such a model must denoise as it did, so its search is applied as it was saved. Nothing learns one.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from napari_fbspca.core import fourier
+from napari_fbspca.core.types import Array, Shifts
+
+_REACH = 4  # in the pixels of its patterns
+_FINE_SHIFTS = np.linspace(-_REACH, _REACH, 16 * _REACH + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class VersionOneAligner:
+    """A Gaussian model of centred, coarsely binned particles."""
+
+    mean: Array  # (side, side)
+    patterns: Array  # (count, side, side) eigenimages, scaled by the root of their weights
+    noise_variance: float
+    spread: float  # the shifts' standard deviation, in coarse pixels
+
+    def find(self, spectra: Array) -> Shifts:
+        """The expected (right, down) that centres each image, in that image's pixels."""
+        side = len(self.mean)
+        images = fourier.backward(fourier.resize(spectra, side).copy())
+        upsample = _upsampler()
+        log_odds = upsample @ self._log_likelihoods(images) @ upsample.T
+        log_odds -= np.add.outer(_FINE_SHIFTS**2, _FINE_SHIFTS**2) / (2 * self.spread**2)
+        odds = np.exp(log_odds - log_odds.max(axis=(1, 2), keepdims=True))
+        odds /= odds.sum(axis=(1, 2), keepdims=True)
+        shifts: Array = np.column_stack([odds.sum(axis=axis) @ _FINE_SHIFTS for axis in (1, 2)])
+        return shifts * float(spectra.shape[1] / side)
+
+    def _log_likelihoods(self, images: Array) -> Array:
+        """(images, down, right), for whole coarse pixels."""
+        templates = np.concatenate([self.mean[None], self.patterns]).reshape(-1, self.mean.size)
+        of_mean = templates[1:] @ templates[0]
+        scores = np.empty((len(images), 2 * _REACH + 1, 2 * _REACH + 1))
+        for down, right in np.ndindex(scores.shape[1:]):
+            moved = np.roll(images, (down - _REACH, right - _REACH), axis=(1, 2))
+            along = moved.reshape(len(images), -1) @ templates.T
+            scores[:, down, right] = along[:, 0] + np.sum((along[:, 1:] - of_mean) ** 2, axis=1) / 2
+        return scores / self.noise_variance
+
+
+@cache
+def _upsampler() -> Array:
+    from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+
+    whole = np.arange(-_REACH, _REACH + 1)
+    return CubicSpline(whole, np.eye(len(whole)))(_FINE_SHIFTS)
