@@ -7,7 +7,10 @@ from napari_fbspca.core.types import Array, Images
 
 _SMALLEST_BOX = 24  # in shorter rows, noise may repeat itself by chance
 _COARSE_SIDE = 64  # larger boxes are judged binned to about this, which any resampling survives
-_FLAT = 0.15  # roughness along a streak, against that across it; 1 for noise, and 0 if unresampled
+# Noise is as rough along a column as along a row. Over n pixels, the logarithm of that ratio has
+# a standard error of 2.2/√n, and a streak is more than four of those smoother.
+_SMOOTHER = 10
+_SURE_ROWS = 4  # fewer may repeat by chance in a blurred image, and must do so more closely
 
 
 def blank_streaks(images: Images) -> Array:
@@ -34,12 +37,13 @@ def _depth(image: Array) -> int:
     last = 1 + int(np.argmin(_repeats(image[1:])))
     roughness = np.median(np.abs(np.diff(image, axis=1)), axis=1)
     is_noise = roughness[1] > np.median(roughness[last:]) / 2 > 0
-    return last + 1 if is_noise and 1 < last < len(image) // 2 else 0
+    is_sure = last > _SURE_ROWS or _repeats(image[1:3], strictness=2)[0]
+    return last + 1 if is_noise and is_sure and 1 < last < len(image) // 2 else 0
 
 
-def _repeats(rows: Array) -> Array:
+def _repeats(rows: Array, strictness: int = 1) -> Array:
     """For each row but the last: whether the next is the same."""
     along = np.mean(np.diff(rows, axis=-2) ** 2, axis=-1)
     across = np.mean(np.diff(rows[..., :-1, :], axis=-1) ** 2, axis=-1)
-    repeats: Array = along < _FLAT * across
+    repeats: Array = along < across * np.exp(-strictness * _SMOOTHER / np.sqrt(rows.shape[-1]))
     return repeats

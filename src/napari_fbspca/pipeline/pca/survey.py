@@ -18,7 +18,8 @@ from napari_fbspca.pipeline.running.runner import Runner, batch_size
 
 _LABEL = "Looking at the stack"
 _SAMPLE_PIXELS = 2**23
-_TO_CHECK_A_RADIUS = 128
+_SAMPLE_IMAGES, _TO_CHECK_A_RADIUS = 512, 128
+_RADIUS_PIXELS, _RADIUS_SIDE = 2**26, 64
 _CUT = 0.75  # of the estimated radius, which has a margin: a smaller one cuts the particles
 _LEAST_BACKGROUND = 0.03  # of the box, to measure a spectrum in
 _QUIETEST_BACKGROUND = 0.05  # of the variance in the disk; below it, that is no noise
@@ -37,13 +38,12 @@ def survey(stack: Stack, settings: Settings, runner: Runner) -> Survey:
     limits.check(stack, settings)
     sample = _read_sample(stack, runner)
     plan = replace(_first_plan(sample, settings), ctf=mode)
-    sample = _without_streaks(sample, plan, runner)
     raw = _each(plan.normalise, sample, runner)
     mask = extent.mask_radius(raw[:64])
 
-    measured = sample if settings.radius is None else sample.spread(_TO_CHECK_A_RADIUS)
-    reach = extent.particle_radius(_each(plan.prepare, measured, runner))
-    estimate = _radius(plan, settings, reach or plan.side // 2, mask)
+    reach = _reach(plan, stack, sample, settings, runner)
+    low, high = limits.radius_range(min(plan.shape), settings.binning)
+    estimate = int(np.clip(min(reach or high, mask), low, high))
     radius = settings.radius or estimate
     outside = radii(raw.shape[-1]) >= radius
     plan = replace(
@@ -73,7 +73,7 @@ def grey_scale(images: Array) -> tuple[float, float]:
 
 
 def _read_sample(stack: Stack, runner: Runner) -> Stack:
-    sample = stack.spread(int(np.clip(_SAMPLE_PIXELS // min(stack.shape[1:]) ** 2, 16, 512)))
+    sample = stack.spread(int(np.clip(_SAMPLE_PIXELS // min(stack.shape[1:]) ** 2, 16, _SAMPLE_IMAGES)))
     return sample.holding(np.concatenate(list(runner.batches(_LABEL, lambda b, _: b[:], sample))))
 
 
@@ -104,22 +104,30 @@ def _first_plan(sample: Stack, settings: Settings) -> Preparation:
     )
 
 
-def _without_streaks(sample: Stack, plan: Preparation, runner: Runner) -> Stack:
-    """Blanked streaks would make the background seem quieter than it is."""
-    parts = runner.batches(_LABEL, lambda batch, _: plan.normalise(batch).streaked, sample)
-    streaked = np.concatenate(list(parts))
-    return sample.select(~streaked) if 0 < streaked.mean() < 0.5 else sample
-
-
 def _each(step: Callable[[Stack], Batch], sample: Stack, runner: Runner) -> Array:
-    """The sample's usable images after a step."""
-    parts = runner.batches(_LABEL, lambda batch, _: step(batch).only_usable().images, sample)
-    return np.concatenate(list(parts))
+    """The sample's usable images after a step.
+
+    Where few had streaks, those are left out: blanked, they make the background seem quieter.
+    """
+    batches = list(runner.batches(_LABEL, lambda batch, _: step(batch).only_usable(), sample))
+    streaked = np.concatenate([batch.streaked for batch in batches])
+    images = np.concatenate([batch.images for batch in batches])
+    return images[~streaked] if 0 < 2 * streaked.sum() < len(streaked) else images
 
 
-def _radius(plan: Preparation, settings: Settings, reach: int, mask: float) -> float:
-    low, high = limits.radius_range(min(plan.shape), settings.binning)
-    return int(np.clip(min(reach * plan.binning, mask), low, high))
+def _reach(
+    plan: Preparation, stack: Stack, sample: Stack, settings: Settings, runner: Runner
+) -> float | None:
+    """How far the particles reach, in input pixels; None if nothing stands out."""
+    if settings.radius is not None:
+        sample = sample.spread(_TO_CHECK_A_RADIUS)
+    elif len(sample) < min(len(stack), _SAMPLE_IMAGES / 2):
+        # A faint rim takes as many images in a large box as in a small one, but not their detail.
+        affordable = max(len(sample), _RADIUS_PIXELS // min(plan.shape) ** 2)
+        sample = stack.spread(min(affordable, _SAMPLE_IMAGES))
+        plan = replace(plan, side=min(plan.side, _RADIUS_SIDE))
+    reach = extent.particle_radius(_each(plan.prepare, sample, runner))
+    return reach and reach * plan.binning
 
 
 def _with_whitening(
