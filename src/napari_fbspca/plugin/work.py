@@ -55,7 +55,7 @@ def analyse(plan: Settings | Survey, scheduler: str, stack: Stack, progress: Rep
     with runner_at(scheduler, progress) as runner, about(stack.name):
         surveyed = plan if isinstance(plan, Survey) else survey(stack, plan, here)
         preview(surveyed)
-        if surveyed.shift_spread is not None:  # the first picture does not wait for the centres
+        if surveyed.needs_centring:  # the first picture does not wait for the centres
             surveyed = with_centring(stack, surveyed, here)
             preview(surveyed)
         return Result.of(stack, fit_surveyed(stack, surveyed, runner), here)

@@ -47,6 +47,13 @@ def test_coloured_noise_is_handled_as_well_as_with_the_true_spectrum(power):
     assert fit(CLEAN + noise, radius=21).noise_variance == pytest.approx(noise.var(), rel=0.03)
 
 
+@pytest.mark.parametrize("limit", [0.2, 0.3])
+def test_low_passed_images_are_denoised_as_well_as_whole_ones(baseline, limit):
+    images = filtered(NOISY, limit > FREQUENCY)
+    assert result(images) > baseline - 0.5
+    assert "no detail finer" in notes(images)
+
+
 def test_masked_images_get_a_radius_inside_the_mask(baseline):
     masked = NOISY * (polar(SIDE)[0] < 19)
     model = fit(masked)

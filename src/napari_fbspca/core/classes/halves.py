@@ -50,10 +50,8 @@ class HalfSums:
         weighted = particles.weighted(band, templates.noise)
         centred = band.expand(weighted.spectra[:, None] * band.ramps(best.shifts))
         upright = best.upright(centred, band.orders)[:, 0].T
-        parts, power = (
-            np.stack([upright.real, upright.imag], 1),
-            band.precisions(weighted.precisions),
-        )
+        parts = np.stack([upright.real, upright.imag], axis=1)
+        power = band.precisions(weighted.precisions)
         return cls._by_class(parts, power.T, poses, halves, len(templates))
 
     @classmethod

@@ -35,7 +35,7 @@ _LEAST_EVIDENCE = 1  # per held-out particle, in nats
 
 @dataclass(frozen=True, eq=False)
 class Learner:
-    """`on_round` is told each round's classes, and lends the mapper for the next."""
+    """`on_round` is given the classes after each round."""
 
     particles: Particles
     rng: np.random.Generator
@@ -45,7 +45,7 @@ class Learner:
     def coarse(self, band: Band, count: int, shifts: ShiftPrior, mirror: bool) -> Templates | None:
         """At most `count` classes, or None if they explain no particle that they have not seen."""
         order = self.rng.permutation(len(self.particles))
-        held_out, rest = np.split(order, [min(_HELD_OUT, len(order) // 8)])
+        held_out, rest = np.split(order, [min(_HELD_OUT, 1 + len(order) // 8)])
         noise = self.particles[rest[:1000]].power(band).mean(axis=0)
         seeds = _seeds(self.particles[rest[:_HANDFUL]], band, noise)[: min(count, _FIRST_CLASSES)]
         templates = Templates(band, seeds, np.ones(len(seeds)) / len(seeds), noise, shifts, mirror)

@@ -11,6 +11,8 @@ FREQUENCIES = np.linspace(0, 0.71, 285)
 
 _PRECISION = 0.02  # bands are widened until their power is known this well
 _DEEPEST = 1e-5  # of the mean power: whitening must not blow up an empty band
+_EMPTY = 1e-4  # of the strongest band
+_SHORT_OF_THE_EDGE = 0.9  # the window blurs a cut, so the noise is misjudged just inside it
 _SHARPENING_ROUNDS = 12
 _HIDDEN_CYCLES = 3  # per box: a plane takes no power from shorter waves
 
@@ -78,6 +80,15 @@ def _with_ice(spectrum: Array, side: int) -> Array:
     longest = 0.5 / side  # anything longer is the box's level
     rise = max(FREQUENCIES[peak], longest) / FREQUENCIES[:peak].clip(longest)
     return np.concatenate([spectrum[peak] * rise, spectrum[peak:]])
+
+
+def band_limit(spectrum: Array) -> float | None:
+    """Where a low-pass filter or an enlargement has cut the noise off, in cycles per pixel."""
+    empty = np.flatnonzero(spectrum[FREQUENCIES < 0.5] < _EMPTY * spectrum.max())
+    if not empty.size or empty[0] < 2 or spectrum[empty[0] // 2] < 100 * spectrum[empty[0]]:
+        return None  # a spectrum that only slopes is whitened
+    last_full = np.flatnonzero(spectrum[: empty[0]] > spectrum[empty[0] // 2] / 2)[-1]
+    return float(_SHORT_OF_THE_EDGE * FREQUENCIES[last_full])
 
 
 def whitening_filter(spectrum: Array, side: int) -> Array:

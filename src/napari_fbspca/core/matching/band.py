@@ -3,6 +3,8 @@
 A shift and a CTF are factors on a spectrum; a turn and a mirror are factors on an expansion. A band
 joins the two by one matrix, since a function's Fourier transform has a closed form. For the root
 j = R_kq, the radius L and x = 2πL·|f|, its radial part is 2√π·L·j·J_k(x) / (j² − x²), up to a sign.
+
+Saved files hold values by function and by shell, so the order of both is part of their format.
 """
 
 from dataclasses import dataclass

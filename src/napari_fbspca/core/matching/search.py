@@ -27,9 +27,8 @@ FINE_CYCLES = 9.0
 """Finer detail is too faint in a single particle to move its pose."""
 
 _STEPS_PER_WAVE = 3  # of the shift grid, in a band's shortest wave; a miss then costs a tenth
-_SCREENED_SHIFTS = 16
-_COARSE_CANDIDATES = 6
-_FINE_CANDIDATES = 3
+# How many survive each stage. More take longer, and score about the same.
+_SCREENED_SHIFTS, _COARSE_CANDIDATES, _FINE_CANDIDATES = 16, 6, 3
 _NEARBY = np.linspace(-1, 1, 9)  # steps of that grid, over which a shift is refined
 
 

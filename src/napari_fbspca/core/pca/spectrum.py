@@ -38,17 +38,27 @@ class Spectrum:
     noise_variance: float
 
     @classmethod
-    def of(cls, moments: Moments, gains: Sequence[Array], mapper: Mapper = map) -> Self:
-        orders = range(len(moments.products))
-        samples = [moments.samples(k) for k in orders]
-        axes = list(mapper(lambda k: principal_axes(moments.covariance(k)), orders))
+    def of(
+        cls,
+        moments: Moments,
+        gains: Sequence[Array],
+        mapper: Mapper = map,
+        sizes: Sequence[int] | None = None,
+    ) -> Self:
+        """`sizes` says by k how many functions the images have any power in; by default all."""
+        orders, sizes = range(len(moments.products)), sizes or list(map(len, moments.products))
+        samples, filled = [moments.samples(k) for k in orders], np.flatnonzero(sizes)
+        axes = list(mapper(lambda k: _leading_axes(moments.covariance(k), sizes[k]), orders))
         if not any(values[0] > 0 for values, _ in axes):
             raise InputError("nothing varies inside the disk. Choose a larger radius.")
-        variance, ranks = noise_and_ranks([values for values, _ in axes], samples)
+        ranks = np.zeros(len(sizes), int)
+        variance, ranks[filled] = noise_and_ranks(
+            [axes[k][0][: sizes[k]] for k in filled], [samples[k] for k in filled]
+        )
 
         def block(k: int) -> Block:
             (values, vectors), rank = axes[k], int(ranks[k])
-            weights = wiener_weights(values / variance, len(values) / samples[k])
+            weights = wiener_weights(values / variance, max(sizes[k], 1) / samples[k])
             if rank and (coupling := moments.coupling(k)) is not None:
                 vectors, weights = _decouple(vectors, weights, rank, coupling)
             vectors = vectors.astype(np.float32)
@@ -105,6 +115,14 @@ def principal_axes(covariance: Array) -> tuple[Array, Array]:
     """Descending eigenvalues, and eigenvectors whose largest entry is positive."""
     values, vectors = np.linalg.eigh(covariance)
     return values[::-1].clip(0), _with_fixed_signs(vectors[:, ::-1])
+
+
+def _leading_axes(covariance: Array, size: int) -> tuple[Array, Array]:
+    """Of the first functions. The others follow as they are, with eigenvalues of zero."""
+    values, vectors = np.zeros(len(covariance)), np.eye(len(covariance))
+    if size:
+        values[:size], vectors[:size, :size] = principal_axes(covariance[:size, :size])
+    return values, vectors
 
 
 def ctf_gains(moments: Moments, frequencies: Sequence[Array]) -> list[Array]:

@@ -1,22 +1,32 @@
 """The pass over all particles: each one's class and pose, and the sums of the final averages."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from napari_fbspca.core import fourier
 from napari_fbspca.core.classes import confidence
+from napari_fbspca.core.classes.averages import Averages
 from napari_fbspca.core.classes.embedding import Embedding
 from napari_fbspca.core.classes.expectation import Members
-from napari_fbspca.core.classes.halves import ROUGH_CYCLES, HalfSums
+from napari_fbspca.core.classes.halves import (
+    ROUGH_CYCLES,
+    HalfSums,
+    cycles_of,
+    full_averages,
+    resolutions,
+    ring_correlations,
+)
+from napari_fbspca.core.classes.learning import maximised
 from napari_fbspca.core.classes.sums import ClassSums
 from napari_fbspca.core.matching.particles import Particles
 from napari_fbspca.core.matching.search import Matcher
 from napari_fbspca.core.matching.templates import Templates
-from napari_fbspca.core.types import Array
+from napari_fbspca.core.types import Array, Expansions
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Assignments
+from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.running.transforms import transform_for
 
@@ -77,3 +87,40 @@ class Assigner:
             [assignments],
             [confidence.symptoms(Members.of(particles, templates, matches), templates)],
         )
+
+
+def conclude(
+    fitted: Fitted, templates: Templates, axes: Expansions, assigned: Assigned
+) -> tuple[Averages, Assignments]:
+    """The final averages, best first, and each particle's label and confidence."""
+    return _best_first(_averages(fitted, templates, axes, assigned), _rated(assigned))
+
+
+def _averages(
+    fitted: Fitted, templates: Templates, axes: Expansions, assigned: Assigned
+) -> Averages:
+    """Within the matched band the exact average, and past it that of the two halves."""
+    basis, templates = fitted.transform.basis, maximised(templates, assigned.sums)
+    curves = ring_correlations(
+        assigned.halves.correlations(cycles_of(basis)),
+        assigned.coarsely_posed.correlations(templates.band.frequencies),
+        assigned.roughly_posed.correlations(templates.band.frequencies),
+    )
+    coefficients = full_averages(assigned.halves, basis, curves)
+    for block, functions in zip(coefficients, basis.radial, strict=True):
+        block /= fitted.preparation.whitening_at(functions.frequencies)[:, None, None]
+    templates.band.into_coefficients(templates.expansions, coefficients)
+    return Averages(templates, coefficients, axes, resolutions(curves, basis.radius))
+
+
+def _rated(assigned: Assigned) -> Assignments:
+    found = Assignments.joined(assigned.assignments)
+    labels, rating = confidence.rate(found.labels, np.concatenate(assigned.symptoms))
+    return replace(found, labels=labels, confidence=rating)
+
+
+def _best_first(averages: Averages, found: Assignments) -> tuple[Averages, Assignments]:
+    """By resolution, and then by size."""
+    order = np.lexsort((-found.counts(len(averages)), averages.resolutions))
+    labels = np.where(found.labels >= 0, np.argsort(order)[found.labels.clip(0)], found.labels)
+    return averages[order], replace(found, labels=labels.astype(np.int32))

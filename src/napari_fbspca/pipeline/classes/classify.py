@@ -7,23 +7,20 @@ from operator import add
 
 import numpy as np
 
-from napari_fbspca.core.classes import confidence, halves
-from napari_fbspca.core.classes.averages import Averages
 from napari_fbspca.core.classes.learning import (
     COARSE_ROUNDS,
     FINE_ROUNDS,
     SMALLEST_CLASS,
     Learner,
-    maximised,
 )
 from napari_fbspca.core.matching.particles import Particles
 from napari_fbspca.core.matching.search import COARSE_CYCLES, FINE_CYCLES
-from napari_fbspca.core.matching.templates import ShiftPrior, Templates
+from napari_fbspca.core.matching.templates import Templates
 from napari_fbspca.core.pca.spectrum import Spectrum
 from napari_fbspca.core.types import Array, Expansions
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.classes.assigning import Assigned, Assigner
+from napari_fbspca.pipeline.classes.assigning import Assigner, conclude
 from napari_fbspca.pipeline.classes.classification import (
     Assignments,
     Classification,
@@ -32,12 +29,7 @@ from napari_fbspca.pipeline.classes.classification import (
 )
 from napari_fbspca.pipeline.classes.denoise import ClassDenoiser
 from napari_fbspca.pipeline.classes.settings import ClassSettings
-from napari_fbspca.pipeline.pca.centring import (
-    DEFAULT_REACH,
-    FIRST_SPREAD,
-    reach_within,
-    read_particles,
-)
+from napari_fbspca.pipeline.pca.centring import first_shift_prior, read_particles
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.running.runner import Rounds, Runner, single_threaded_blas
 
@@ -48,7 +40,6 @@ _PARTICLES_PER_CLASS = 20  # at the least, by default
 _LEAST_SIGNAL = 3  # variance that the filter recovers per particle, in units of the noise
 _SIGNAL_PER_CLASS = 1000  # of that, over its members; some ten for each of its coarse coordinates
 _LARGEST_REACH = 0.25  # of the box: further off, a particle wraps around its edge
-_NOTHING_BUT_NOISE = "No classes: these images differ by nothing but noise."
 
 OnRound = Callable[[Array, Array], object]
 """Is given the averages and their counts as they sharpen."""
@@ -67,7 +58,7 @@ def classify(
     none = Classification(fitted, settings, Assignments.none(len(stack)), fingerprint(stack), "")
     variation, mean = _signal(fitted.spectrum)
     if max(variation, mean) < _LEAST_SIGNAL:
-        return replace(none, summary=_NOTHING_BUT_NOISE)
+        return replace(none, summary="No classes: these images differ by nothing but noise.")
     if len(stack) < FEWEST_PARTICLES:
         unjudged = replace(none.assignments, confidence=np.ones(len(stack), np.float32))
         summary = f"No classes: it takes at least {FEWEST_PARTICLES} particles. All are kept."
@@ -84,9 +75,7 @@ def classify(
         assigner = Assigner.of(plan, templates, few)
         del particles
         assigned = runner.total("Assigning", assigner, stack)
-        averages, assignments = _best_first(
-            _averages(fitted, templates, axes, assigned), _rated(assigned)
-        )
+        averages, assignments = conclude(fitted, templates, axes, assigned)
     summary = assignments.describe(len(averages))
     if count == 1 and settings.classes is None:
         summary += " The particles differ too little to be told apart in this noise."
@@ -140,41 +129,10 @@ def _learn(
             band.into_coefficients(templates.expansions[order], coefficients)
             on_round(class_images(fitted, coefficients), len(particles) * templates.shares[order])
 
-    reach = DEFAULT_REACH * min(plan.shape) if settings.max_shift is None else settings.max_shift
-    shifts = ShiftPrior(reach_within(plan, reach), FIRST_SPREAD * plan.binned_radius)
+    shifts = first_shift_prior(plan, settings.max_shift)
     learner = Learner(particles, np.random.default_rng(settings.seed), rounds.map, show)
     templates = learner.coarse(plan.band(COARSE_CYCLES), count, shifts, settings.mirror)
     return None if templates is None else learner.fine(templates, plan.band(FINE_CYCLES))
-
-
-def _averages(
-    fitted: Fitted, templates: Templates, axes: Expansions, assigned: Assigned
-) -> Averages:
-    """Within the matched band the exact average, and past it that of the two halves."""
-    basis, templates = fitted.transform.basis, maximised(templates, assigned.sums)
-    curves = halves.ring_correlations(
-        assigned.halves.correlations(halves.cycles_of(basis)),
-        assigned.coarsely_posed.correlations(templates.band.frequencies),
-        assigned.roughly_posed.correlations(templates.band.frequencies),
-    )
-    coefficients = halves.full_averages(assigned.halves, basis, curves)
-    for block, functions in zip(coefficients, basis.radial, strict=True):
-        block /= fitted.preparation.whitening_at(functions.frequencies)[:, None, None]
-    templates.band.into_coefficients(templates.expansions, coefficients)
-    return Averages(templates, coefficients, axes, halves.resolutions(curves, basis.radius))
-
-
-def _rated(assigned: Assigned) -> Assignments:
-    found = Assignments.joined(assigned.assignments)
-    labels, rating = confidence.rate(found.labels, np.concatenate(assigned.symptoms))
-    return replace(found, labels=labels, confidence=rating)
-
-
-def _best_first(averages: Averages, found: Assignments) -> tuple[Averages, Assignments]:
-    """By resolution, and then by size."""
-    order = np.lexsort((-found.counts(len(averages)), averages.resolutions))
-    labels = np.where(found.labels >= 0, np.argsort(order)[found.labels.clip(0)], found.labels)
-    return averages[order], replace(found, labels=labels.astype(np.int32))
 
 
 def _leftover(found: Classification, stack: Stack, runner: Runner) -> Array | None:

@@ -11,8 +11,8 @@ from napari_fbspca.core.matching.matches import POSE_NATS, Matches
 from napari_fbspca.core.pca.moments import Observed
 from napari_fbspca.core.types import Array, Images
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.pca.batch import Batch
 from napari_fbspca.pipeline.pca.denoise import Denoiser, Estimate
-from napari_fbspca.pipeline.pca.preparation import Batch
 from napari_fbspca.pipeline.running.transforms import transform_for
 
 

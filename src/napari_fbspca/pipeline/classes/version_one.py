@@ -34,7 +34,7 @@ def unpack_version_one(archive: Archive, fitted: Fitted) -> tuple[Averages, Arra
         band.from_coefficients(coefficients),
         archive.array("class_shares", len(means)),
         np.full(len(band.profiles), 2 * spectrum.noise_variance),
-        ShiftPrior(float(header["reach"]), float(header["spread"])),
+        ShiftPrior(min(float(header["reach"]), band.radius), float(header["spread"])),
     )
     axes = band.from_coefficients(expanded(archive.array("class_axes", len(means), -1, ends[-1])))
     axes = axes.reshape(len(means), -1, len(band.orders))

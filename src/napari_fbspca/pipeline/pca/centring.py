@@ -16,8 +16,8 @@ from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.running.runner import Rounds, Runner, single_threaded_blas
 
-DEFAULT_REACH = 0.2  # of the box
-FIRST_SPREAD = 0.12  # of the radius; it is learnt, but starting too narrow would keep it so
+_DEFAULT_REACH = 0.2  # of the box
+_FIRST_SPREAD = 0.12  # of the radius; it is learnt, but starting too narrow would keep it so
 _LABEL = "Finding the centres"
 _FEWEST_PARTICLES = 100
 _TESTED_PARTICLES = 256  # give the spread to 3%
@@ -27,30 +27,29 @@ _CLASSES, _PARTICLES_PER_CLASS = 16, 20
 _SUSPECTED, _CONFIRMED = 0.06, 0.03
 
 
-def spread_to_search(
+def should_search(
     plan: Preparation, settings: Settings, sample: Stack, count: int, runner: Runner
-) -> float | None:
-    """Where the search for centres starts, or None if there is to be none."""
-    first = FIRST_SPREAD * plan.binned_radius
+) -> bool:
+    """Whether the user asks for it; or there are no origins, and the sample may be off centre."""
     if settings.centre == "align":
-        return first
+        return True
     origins = sample.metadata.origins
     has_origins = origins is not None and origins.any()  # extraction writes zeros
     if settings.centre != "auto" or has_origins or count < _FEWEST_PARTICLES:
-        return None
+        return False
     band, sample = plan.band(COARSE_CYCLES), sample.spread(_TESTED_PARTICLES)
     spread = largest_spread(band, read_particles(plan, band, sample, runner, _LABEL).spectra)
-    return first if spread > _SUSPECTED * plan.binned_radius else None
+    return spread > _SUSPECTED * plan.binned_radius
 
 
 def learn_centring(
-    plan: Preparation, stack: Stack, spread: float, runner: Runner, *, insist: bool
+    plan: Preparation, stack: Stack, runner: Runner, *, insist: bool
 ) -> Matcher | None:
     """None if held-out particles fit no class; or, unless one insists, if all are centred."""
     band, sample = plan.band(COARSE_CYCLES), stack.spread(_MOST_PARTICLES)
     particles = read_particles(plan, band, sample, runner, _LABEL)
     classes = int(np.clip(len(sample) // _PARTICLES_PER_CLASS, 1, _CLASSES))
-    shifts = ShiftPrior(reach_within(plan, DEFAULT_REACH * min(plan.shape)), spread)
+    shifts = first_shift_prior(plan)
     rounds = Rounds(runner, _LABEL, COARSE_ROUNDS)
     learner = Learner(particles, np.random.default_rng(0), rounds.map, lambda _: rounds.advance())
     with single_threaded_blas():
@@ -60,9 +59,10 @@ def learn_centring(
     return Matcher.of(templates)
 
 
-def reach_within(plan: Preparation, pixels: float) -> float:
-    """In binned pixels. A pick that is further off than the radius has missed its particle."""
-    return min(pixels, plan.radius) / plan.binning
+def first_shift_prior(plan: Preparation, max_shift: float | None = None) -> ShiftPrior:
+    """A pick that is further off than the radius has missed its particle, so that is the limit."""
+    reach = _DEFAULT_REACH * min(plan.shape) if max_shift is None else max_shift
+    return ShiftPrior(min(reach, plan.radius) / plan.binning, _FIRST_SPREAD * plan.binned_radius)
 
 
 def read_particles(

@@ -13,8 +13,9 @@ from napari_fbspca.core.pca.wiener import Filter, Projection
 from napari_fbspca.core.types import Array, Coefficients
 from napari_fbspca.io.images.writing import Draft, Statistics, write_stack
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.pca.batch import Batch
 from napari_fbspca.pipeline.pca.fitted import Fitted
-from napari_fbspca.pipeline.pca.preparation import Batch, Preparation
+from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.pipeline.running.transforms import transform_for
 

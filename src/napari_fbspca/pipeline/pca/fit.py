@@ -33,20 +33,20 @@ def fit(stack: Stack, settings: Settings, runner: Runner) -> Fitted:
 
 def with_centring(stack: Stack, surveyed: Survey, runner: Runner) -> Survey:
     """The survey, with the search for centres learnt if it calls for one."""
-    if surveyed.shift_spread is None:
+    if not surveyed.needs_centring:
         return surveyed
     plan, remarks = surveyed.preparation, surveyed.remarks
     insist = surveyed.settings.centre == "align"
-    matcher = learn_centring(plan, stack, surveyed.shift_spread, runner, insist=insist)
+    matcher = learn_centring(plan, stack, runner, insist=insist)
     if matcher is None and insist:
         remarks += ("The search for centres found no particles to centre by.",)
-    return Survey(surveyed.settings, replace(plan, centring=matcher), remarks, None)
+    return Survey(surveyed.settings, replace(plan, centring=matcher), remarks, needs_centring=False)
 
 
 def preview_subset(stack: Stack, surveyed: Survey) -> Stack | None:
     """Images from all over the stack for a first look, unless the rest takes little longer."""
     subset = stack.spread(min(2000, max(100, _PREVIEW_PIXELS // min(stack.shape[1:]) ** 2)))
-    return subset if len(stack) >= 3 * len(subset) or surveyed.shift_spread else None
+    return subset if len(stack) >= 3 * len(subset) or surveyed.needs_centring else None
 
 
 def fit_surveyed(stack: Stack, surveyed: Survey, runner: Runner) -> Fitted:
@@ -59,7 +59,8 @@ def fit_surveyed(stack: Stack, surveyed: Survey, runner: Runner) -> Fitted:
         raise InputError("fewer than 2 of its images are sound. Check the extraction.")
     # Steps 6 and 8: eigenvectors, noise and ranks. Step 7 is `Fitted.eigenimage`.
     gains = _gains(preparation, transform.basis, moments)
-    spectrum = Spectrum.of(moments, gains, runner.mapper("Finding the components"))
+    sizes = [int(np.sum(f.frequencies <= preparation.band_limit)) for f in transform.basis.radial]
+    spectrum = Spectrum.of(moments, gains, runner.mapper("Finding the components"), sizes)
     report = (
         *describe_preparation(preparation, settings),
         *surveyed.remarks,

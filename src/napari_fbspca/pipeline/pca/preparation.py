@@ -8,47 +8,22 @@ import numpy as np
 from napari_fbspca.core import fourier
 from napari_fbspca.core.basis.functions import Basis
 from napari_fbspca.core.basis.transform import Transform
-from napari_fbspca.core.grid import central_square, embed, radii
+from napari_fbspca.core.grid import embed, radii
 from napari_fbspca.core.imaging import background, ctf, noise, outliers, streaks
 from napari_fbspca.core.matching.band import Band, band_of
 from napari_fbspca.core.matching.particles import Particles
 from napari_fbspca.core.matching.search import Matcher
 from napari_fbspca.core.pca.moments import Observed
 from napari_fbspca.core.pca.spectrum import Spectrum
-from napari_fbspca.core.types import Array, Images, Shifts
-from napari_fbspca.errors import InputError
+from napari_fbspca.core.types import Array, Images
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.pca.batch import Batch, read_squares
 from napari_fbspca.pipeline.pca.settings import CtfMode
 from napari_fbspca.pipeline.pca.version_one import VersionOneAligner
 
 _WIDEST_WINDOW = 3.5  # in radii: the particle, and room to shift it; more only costs time
 _FAINTEST_CTF = 0.02  # premultiplied images are not divided by less
 _CTF_SAMPLES_PER_PIXEL = 12  # of radius: the radial CTF is looked up in a table this fine
-
-
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """Prepared images, and what it takes to undo the preparation."""
-
-    images: Array  # (n, side, side), around zero and of order one
-    levels: Array  # the background that was taken off each, in the input's units
-    shifts: Array | None  # the (right, down) that centred each, in binned pixels
-    ctf: Array | None
-    usable: Array
-    hot_pixels: int
-    streaked: Array  # which images crossed a micrograph's edge
-
-    def only_usable(self) -> "Batch":
-        if self.usable.all():
-            return self
-        arrays = {k: v[self.usable] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(self, **arrays)  # type: ignore[arg-type]
-
-    def moved(self, spectra: Array, shifts: Shifts) -> "Batch":
-        """Centred further. `spectra` are those of its images, and are overwritten."""
-        fourier.shift(spectra, shifts)
-        total = shifts if self.shifts is None else self.shifts + shifts
-        return replace(self, images=fourier.backward(spectra), shifts=total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +42,7 @@ class Preparation:
     mean_ctf: Array | None = None  # at `noise.FREQUENCIES`, for images that bring no CTF
     use_origins: bool = False
     whitening: Array | None = None  # at `noise.FREQUENCIES`
+    band_limit: float = np.inf  # in cycles per binned pixel: the fit looks no further
     centring: Matcher | VersionOneAligner | None = None
     least_squares: bool = False
 
@@ -228,16 +204,3 @@ def _looked_up(table: Array | None, frequencies: Array) -> Array:
     if table is None:
         return np.ones(frequencies.shape, np.float32)
     return np.asarray(np.interp(frequencies, noise.FREQUENCIES, table), np.float32)
-
-
-def read_squares(stack: Stack) -> tuple[Array, Array, Array]:
-    """The central square of each image, with its lowest and highest value."""
-    images = np.ascontiguousarray(stack[:, *central_square(stack.shape)])
-    low, high = images.min(axis=(1, 2)), images.max(axis=(1, 2))
-    finite = np.isfinite(low) & np.isfinite(high)
-    if not finite.all():
-        raise InputError(
-            f"{stack.name}: image {stack.numbers[int(finite.argmin())]} (counting from 0) has "
-            "NaN or infinite pixels. Remove that image, or extract it again."
-        )
-    return images, low, high

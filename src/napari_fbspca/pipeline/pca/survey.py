@@ -11,8 +11,9 @@ from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca import limits
-from napari_fbspca.pipeline.pca.centring import spread_to_search
-from napari_fbspca.pipeline.pca.preparation import Batch, Preparation, read_squares
+from napari_fbspca.pipeline.pca.batch import Batch, read_squares
+from napari_fbspca.pipeline.pca.centring import should_search
+from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.running.runner import Runner, batch_size
 
@@ -30,7 +31,7 @@ class Survey:
     settings: Settings
     preparation: Preparation
     remarks: tuple[str, ...]  # doubts, and what will not be done, in words
-    shift_spread: float | None  # a first guess in binned pixels, if centres are to be searched
+    needs_centring: bool  # the search for centres is still to be learnt
 
 
 def survey(stack: Stack, settings: Settings, runner: Runner) -> Survey:
@@ -63,8 +64,8 @@ def survey(stack: Stack, settings: Settings, runner: Runner) -> Survey:
         inner = plan.radius if reach else -np.inf
         plan, remark = _with_whitening(plan, sample, inner, mask, runner)
         remarks += [remark] if remark else []
-    spread = spread_to_search(plan, settings, sample, len(stack), runner)
-    return Survey(settings, plan, tuple(remarks), spread)
+    searches = should_search(plan, settings, sample, len(stack), runner)
+    return Survey(settings, plan, tuple(remarks), searches)
 
 
 def grey_scale(images: Array) -> tuple[float, float]:
@@ -73,7 +74,9 @@ def grey_scale(images: Array) -> tuple[float, float]:
 
 
 def _read_sample(stack: Stack, runner: Runner) -> Stack:
-    sample = stack.spread(int(np.clip(_SAMPLE_PIXELS // min(stack.shape[1:]) ** 2, 16, _SAMPLE_IMAGES)))
+    sample = stack.spread(
+        int(np.clip(_SAMPLE_PIXELS // min(stack.shape[1:]) ** 2, 16, _SAMPLE_IMAGES))
+    )
     return sample.holding(np.concatenate(list(runner.batches(_LABEL, lambda b, _: b[:], sample))))
 
 
@@ -153,7 +156,13 @@ def _with_whitening(
     spectrum = noise.radial_spectrum(power, window, len(images), known)
     if spectrum is None:
         return plan, "Whitening: none (the noise is white)."
-    return replace(plan, whitening=noise.whitening_filter(spectrum, plan.side)), None
+    remark = None
+    if (limit := noise.band_limit(spectrum)) is not None:
+        # An empty band would pull the noise level to zero, and whitening cannot fill it.
+        spectrum = np.interp(noise.FREQUENCIES.clip(0, limit), noise.FREQUENCIES, spectrum)
+        remark = f"The images hold no detail finer than about {plan.binning / limit:.1f} px."
+    whitening = noise.whitening_filter(spectrum, plan.side)
+    return replace(plan, whitening=whitening, band_limit=limit or np.inf), remark
 
 
 def _doubts_of_radius(radius: float, estimate: float, mask: float, side: int) -> Iterator[str]:
