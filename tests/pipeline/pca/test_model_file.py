@@ -16,7 +16,7 @@ from napari_fbspca.pipeline.pca.compatibility import check_saved_model
 from napari_fbspca.pipeline.running.runner import Runner
 from tests.synthetic import save_mrc
 
-# Written by the first release. Never regenerate these: every later release must read them.
+# Written by earlier releases. Never regenerate these: every later release must read them.
 SAVED = Path(__file__).parents[2] / "saved"
 VERSION_1 = SAVED / "model-v1.npz"
 
@@ -45,6 +45,16 @@ def test_version_1_classes_still_give_what_they_gave():
     assert np.isnan(classes.resolution).all()
     with pytest.raises(InputError, match="no classes"):
         load_classes(VERSION_1)
+
+
+def test_version_2_files_still_give_what_they_gave():
+    model, classes = load_model(SAVED / "model-v2.npz"), load_classes(SAVED / "classes-v2.npz")
+    stack = open_stack(SAVED / "particles.star")
+    with np.load(SAVED / "v2-results.npz") as expected:
+        np.testing.assert_allclose(model.denoise(stack), expected["wiener"], atol=0.02)
+        np.testing.assert_allclose(classes.denoise(stack), expected["pooled"], atol=0.05)
+        for name in "averages", "resolution", "labels":
+            np.testing.assert_allclose(getattr(classes, name), expected[name], atol=0.02)
 
 
 @pytest.mark.parametrize(("load", "name"), [(load_model, "model"), (load_classes, "classes")])
