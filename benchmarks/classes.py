@@ -9,6 +9,7 @@ from scipy.stats import mannwhitneyu
 from benchmarks import datasets, peers
 from benchmarks.datasets import OUT, SCORED, ribosome, sample_molecule, score, with_noise
 from napari_fbspca import fit, open_stack, save_selection
+from napari_fbspca.io.samples import Content, realistic_stack
 
 MOLECULES = {"ribosome": (ribosome, 55), "sample": (sample_molecule, 42)}
 
@@ -90,6 +91,20 @@ def mixture():
         print(f"  its median confidence: {np.median(classes.confidence[rare]):.2f}")
 
 
+def picks():
+    stack = realistic_stack()
+    truth, model = stack.sources[0], fit(stack)
+    good, classes = truth.contents == Content.PARTICLE, model.classify(stack)
+    few = np.flatnonzero(good)[:SCORED]
+    off, wiener, pooled = (
+        score(each.denoise(stack.select(few)), truth.clean(few), stack.shape[1] // 2)
+        for each in (fit(stack, centre="off"), model, classes)
+    )
+    kept = [f"{np.mean(classes.confidence[truth.contents == c] >= 0.5):.1%}" for c in Content]
+    print(f"second sample: uncentred {off:.2f} dB, centred {wiener:.2f}, classes {pooled:.2f}")
+    print(f"  over 0.5, of particles, empty boxes and ice: {kept}")
+
+
 def timed(function, *arguments, **options):
     started = time.perf_counter()
     return function(*arguments, **options), time.perf_counter() - started
@@ -134,5 +149,5 @@ def export():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["scores", "junk", "mixture", "export", "speed"]:
+    for part in sys.argv[1:] or ["scores", "junk", "mixture", "picks", "export", "speed"]:
         globals()[part]()

@@ -17,6 +17,7 @@ from vispy.scene import SceneCanvas
 
 from benchmarks import datasets
 from benchmarks.datasets import OUT
+from benchmarks.real import BETAGAL
 from napari_fbspca import open_stack
 from napari_fbspca.io.images.mrc import HEADER_BYTES, stack_header
 from napari_fbspca.plugin.lazy import LazyImages
@@ -96,7 +97,7 @@ def first_preview(viewer, control):
     rows = "".join(f"{index % 10_000 + 1}@ribosome.mrcs\n" for index in range(1_000_000))
     (OUT / "million.star").write_text("data_\nloop_\n_rlnImageName\n" + rows)
     with_ctf = datasets.with_ctf("ctf", datasets.ribosome(), 1 / 20)
-    for path in OUT / "ribosome.mrcs", OUT / "million.star", with_ctf:
+    for path in OUT / "ribosome.mrcs", OUT / "million.star", with_ctf, BETAGAL:
         viewer.open(path, plugin="napari-fbspca")
         idle(4000)
         started = time.perf_counter()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -14,6 +15,14 @@ _TILE, _CAPTION, _GAP = 160, 20, 6
 _BLUE_WHITE_RED = np.array(
     [(5, 48, 97), (67, 147, 195), (247, 247, 247), (214, 96, 77), (103, 0, 31)]
 )
+
+
+class Tile(NamedTuple):
+    """A thumbnail with its words."""
+
+    caption: str
+    picture: Array  # RGB bytes
+    badge: str = ""  # shown in its corner
 
 
 def grey(image: Array) -> Array:
@@ -42,13 +51,6 @@ def thumbnail(image: Array, radius: float, *, signed: bool = False) -> Array:
     picture = Image.fromarray(image.astype(np.float32))
     small = np.asarray(picture.resize((THUMBNAIL, THUMBNAIL), Image.Resampling.BILINEAR, box))
     return diverging(small) if signed else grey(small)
-
-
-def inscribed(picture: Array, text: str) -> Array:
-    """RGB bytes with a few words in their top left corner."""
-    image = Image.fromarray(picture)
-    ImageDraw.Draw(image).text((1, 0), text, "yellow", ImageFont.load_default(10))
-    return np.asarray(image)
 
 
 def write_sheet(

@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw
 
 from napari_fbspca.core.classes.confidence import EMPTY, NO_CLASS
 from napari_fbspca.core.types import Array
-from napari_fbspca.io.sheets import THUMBNAIL, inscribed, thumbnail
+from napari_fbspca.io.sheets import THUMBNAIL, Tile, thumbnail
 from napari_fbspca.pipeline.classes.classification import Classification
 
 _LASSO_PIXELS = 1024
@@ -19,7 +19,7 @@ class Sorting:
     """A particle is selected if it passes all: class, lasso, threshold and saved selection."""
 
     classes: Classification
-    tiles: dict[int, tuple[str, Array]] = field(init=False)  # by label: caption and picture
+    tiles: dict[int, Tile] = field(init=False)  # by label
     labels: Sequence[int] = ()  # none stands for all
     region: Array | None = None  # a mask over the particles
     threshold: float = 0.0
@@ -30,15 +30,13 @@ class Sorting:
         tiles = class_tiles(self.classes.images(), self.classes.counts, radius)
         unit = "Å" if self.classes.fitted.pixel_size else "px"
         self.tiles = {
-            label: (count, picture if np.isnan(size) else inscribed(picture, f"{size:.0f} {unit}"))
-            for label, ((count, picture), size) in enumerate(
-                zip(tiles, self.classes.resolutions, strict=True)
-            )
+            label: tile if np.isnan(size) else tile._replace(badge=f"{size:.0f} {unit}")
+            for label, (tile, size) in enumerate(zip(tiles, self.classes.resolutions, strict=True))
         }
         blank = np.full((THUMBNAIL, THUMBNAIL, 3), 90, np.uint8)
         for label, name in (EMPTY, "empty"), (NO_CLASS, "other"):
             if count := np.sum(found.labels == label):
-                self.tiles[label] = f"{name} {count}", blank
+                self.tiles[label] = Tile(f"{name} {count}", blank)
 
     @property
     def selection(self) -> Array:
@@ -66,7 +64,8 @@ class Sorting:
         self.labels, self.region, self.threshold, self.saved = (), None, 0.0, None
 
 
-def class_tiles(averages: Array, counts: Array, radius: float) -> list[tuple[str, Array]]:
+def class_tiles(averages: Array, counts: Array, radius: float) -> list[Tile]:
     return [
-        (f"{n:.0f}", thumbnail(image, radius)) for image, n in zip(averages, counts, strict=True)
+        Tile(f"{n:.0f}", thumbnail(image, radius))
+        for image, n in zip(averages, counts, strict=True)
     ]

@@ -4,6 +4,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QCheckBox, QComboBox, QDial
 
 from napari_fbspca.core.pca.spectrum import Component
+from napari_fbspca.io.sheets import Tile
 from napari_fbspca.pipeline.pca.report import describe_component
 from napari_fbspca.plugin.layers import Viewer
 from napari_fbspca.plugin.session import PARTS, Session
@@ -91,7 +92,7 @@ class EigenimagesDock(ResultDock):
             share = session.fitted.spectrum.share
             pictures = session.result.thumbnails.items()
             self._gallery.fill(
-                (f"k {k}, l {l}\n{share((k, l)):.1%}", rgb) for (k, l), rgb in pictures
+                Tile(f"k {k}, l {l}\n{share((k, l)):.1%}", rgb) for (k, l), rgb in pictures
             )
         if self._shown != (session, session.component):
             self._shown = session, session.component

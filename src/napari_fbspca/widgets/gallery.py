@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 from qtpy.QtCore import QSize
-from qtpy.QtGui import QIcon, QImage, QPixmap
+from qtpy.QtGui import QColor, QFont, QIcon, QImage, QPainter, QPixmap
 from qtpy.QtWidgets import QListView, QListWidget, QListWidgetItem
 
 from napari_fbspca.core.types import Array
-from napari_fbspca.io.sheets import THUMBNAIL
+from napari_fbspca.io.sheets import THUMBNAIL, Tile
 from napari_fbspca.widgets.controls import quietly
 
 
@@ -31,20 +31,26 @@ class Gallery(QListWidget):
     def sizeHint(self) -> QSize:
         return QSize(300, self.minimumHeight())
 
-    def fill(self, tiles: Iterable[tuple[str, Array]]) -> None:
-        """Show (caption, RGB bytes) pairs."""
+    def fill(self, tiles: Iterable[Tile]) -> None:
         with quietly(self):
             self.clear()
-            for caption, picture in tiles:
-                self.addItem(QListWidgetItem(_icon(picture), caption))
+            for caption, picture, badge in tiles:
+                self.addItem(QListWidgetItem(_icon(picture, badge), caption))
 
 
-def _icon(picture: Array) -> QIcon:
+def _icon(picture: Array, badge: str) -> QIcon:
     height, width = picture.shape[:2]
     content = np.ascontiguousarray(picture).tobytes()
     pixmap: QPixmap = QPixmap.fromImage(
         QImage(content, width, height, 3 * width, QImage.Format.Format_RGB888)
     )
+    if badge:
+        painter, font = QPainter(pixmap), QFont()
+        font.setPixelSize(10)
+        painter.setFont(font)
+        painter.setPen(QColor("yellow"))
+        painter.drawText(1, 10, badge)
+        painter.end()
     icon = QIcon(pixmap)
     icon.addPixmap(pixmap, QIcon.Mode.Selected)  # or Qt would tint it
     return icon

@@ -1,3 +1,7 @@
+import shutil
+import subprocess
+
+import mrcfile
 import numpy as np
 import pandas as pd
 import pytest
@@ -118,3 +122,24 @@ def test_a_cs_file_gets_its_centres_in_the_pixels_of_its_alignment(tmp_path, gro
 def test_shifts_of_other_particles_are_refused(tmp_path):
     with pytest.raises(InputError, match="each of the 6 selected"):
         save_selection(as_stack(IMAGES), tmp_path / "b.mrcs", shifts=SHIFTS)
+
+
+@pytest.mark.skipif(not shutil.which("relion_preprocess"), reason="RELION is not installed")
+def test_relion_extracts_again_on_the_centres(tmp_path):
+    picks, shifts = np.array([[20, 20], [44, 30], [24, 46]]), SHIFTS.astype(int)
+    micrograph = np.zeros((64, 64), "f4")
+    micrograph[*(picks - shifts).T[::-1]] = 1  # a particle lies at its pick, less its shift
+    save_mrc(tmp_path / "mic.mrc", micrograph, 4.0)
+    optics = {"MicrographPixelSize": 4.0, "OpticsGroupName": "one", "ImageSize": 8}
+    optics |= {"ImageDimensionality": 2}
+    columns = {"MicrographName": "mic.mrc", "CoordinateX": picks[:, 0], "CoordinateY": picks[:, 1]}
+    source = save_star(tmp_path / "a.star", IMAGES[:3], 4.0, optics, **columns)
+    save_selection(open_stack(source), tmp_path / "b.star", shifts=shifts)
+    tables = starfile.read(source)
+    listed = tables["particles"][["rlnMicrographName", "rlnOpticsGroup"]][:1]
+    starfile.write({"optics": tables["optics"], "micrographs": listed}, tmp_path / "mics.star")
+
+    flags = "--i mics.star --reextract_data_star b.star --recenter --extract --extract_size 16"
+    command = ["relion_preprocess", *flags.split(), "--part_dir", "out/", "--part_star", "c.star"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    assert mrcfile.read(tmp_path / "out" / "mic.mrcs")[:, 8, 8].tolist() == [1, 1, 1]

@@ -17,8 +17,8 @@ def particle_radius(images: Array) -> int | None:
     """A radius that holds the particles in (n, side, side) images.
 
     It reaches a little past the last ring with more energy than the corners. Energy has no
-    sign, so dark particles serve as well as bright ones. Where no ring stands out, there
-    is no answer.
+    sign, so dark particles serve as well as bright ones. Where no ring stands out, the
+    answer is the largest disk. If the images average to nothing, there is none.
     """
     side: int = images.shape[-1]
     factor = max(1, round(side / _COARSE_SIDE))
@@ -32,8 +32,10 @@ def particle_radius(images: Array) -> int | None:
     error = baseline * np.sqrt(4 / (len(images) * np.bincount(ring.ravel()).clip(1)))
     standing_out = excess > np.maximum(2.5 * error[: len(excess)], _FAINTEST * excess.max())
     supported = np.flatnonzero(standing_out[1:] & standing_out[:-1])
-    if not supported.size or not _has_mean(coarse, ring):
+    if not _has_mean(coarse, ring):
         return None
+    if not supported.size:
+        return side // 2
     reach = (supported[-1] + 2) * factor
     return int(np.clip(np.ceil(reach * _MARGIN + 1), SMALLEST_RADIUS, side // 2))
 

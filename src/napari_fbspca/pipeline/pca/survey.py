@@ -60,7 +60,7 @@ def survey(stack: Stack, settings: Settings, runner: Runner) -> Survey:
         *_doubts_of_defocus(plan, sample),
     ]
     if settings.whiten:
-        # Where nothing stands out, all of the box is background, and shows the longest waves too.
+        # Without particles, all of the box is background, and shows the longest waves too.
         inner = plan.radius if reach else -np.inf
         plan, remark = _with_whitening(plan, sample, inner, mask, runner)
         remarks += [remark] if remark else []
@@ -121,7 +121,7 @@ def _each(step: Callable[[Stack], Batch], sample: Stack, runner: Runner) -> Arra
 def _reach(
     plan: Preparation, stack: Stack, sample: Stack, settings: Settings, runner: Runner
 ) -> float | None:
-    """How far the particles reach, in input pixels; None if nothing stands out."""
+    """How far the particles reach, in input pixels; None if there are none."""
     if settings.radius is not None:
         sample = sample.spread(_TO_CHECK_A_RADIUS)
     elif len(sample) < min(len(stack), _SAMPLE_IMAGES / 2):
