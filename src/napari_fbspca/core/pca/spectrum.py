@@ -47,7 +47,7 @@ class Spectrum:
     ) -> Self:
         """`sizes` says by k how many functions the images have any power in; by default all."""
         orders, sizes = range(len(moments.products)), sizes or list(map(len, moments.products))
-        samples, filled = [moments.samples(k) for k in orders], np.flatnonzero(sizes)
+        samples, filled = [moments.samples(k) for k in orders], [k for k in orders if sizes[k]]
         axes = list(mapper(lambda k: _leading_axes(moments.covariance(k), sizes[k]), orders))
         if not any(values[0] > 0 for values, _ in axes):
             raise InputError("nothing varies inside the disk. Choose a larger radius.")
