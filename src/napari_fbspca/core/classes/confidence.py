@@ -1,13 +1,17 @@
 """How sure it is that a box holds a particle like the others.
 
-A particle gets a low score when the class averages explain much less of its detail than they do
-for most particles, or leave much more unexplained. Its outline does not count, since ice has one
-too. Whether a score is low is judged against the median, so most picks must be particles.
+A particle gets a low score when the class averages explain much less of it than they do of most
+particles. It also does when it looks like ice, which forms classes of its own: smoother than
+most, or denser, or badly fitted. All of that is judged against the median, so most picks must
+be particles.
 """
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core.classes.expectation import OUTLINE_CYCLES, Members
+from napari_fbspca.core.classes.expectation import Members
 from napari_fbspca.core.matching.matches import POSE_NATS
 from napari_fbspca.core.matching.templates import Templates
 from napari_fbspca.core.types import Array
@@ -15,50 +19,93 @@ from napari_fbspca.core.types import Array
 EMPTY, NO_CLASS = -1, -2
 """The labels that are no class."""
 
+# Per radius. Waves longer than the first show an outline, and those shorter than the second detail.
+_OUTLINE_CYCLES, _DETAIL_CYCLES = 1, 2
+_OUTLINE_DISCOUNT = 1 / 3  # ice has an outline too, but a smooth molecule has little else
 _USUAL_RANGE = 0.5  # of the median evidence: a view may halve what a particle shows
 _UNLUCKY, _UNLUCKY_SHARE = 2, 0.023  # standard deviations, and how often noise falls so far short
 _JUNK_SHARES = 0.002, 0.05  # from a stack that is taken as clean, to one that is not
-_DOUBTFUL = 4  # robust standard deviations of the misfit, at which the confidence is halved
-_LEAST_SPREAD = 0.1  # of its logarithm: ice thickness alone changes the noise by so much
+_DOUBTFUL = 5  # robust standard deviations, at which the confidence is halved
+# Of logarithms. Two sound molecules differ by so much, and a rare one must not count as junk.
+_LEAST_SPREADS = {"smoothness": 0.4, "density": 0.2, "misfit": 0.1}
 
 
-def symptoms(members: Members, templates: Templates) -> Array:
-    """(n, 4): presence, the evidence in detail, how much its CTF lets show, and the log misfit."""
-    detail = members.log_evidence - members.outline_evidence
-    power = templates.shares @ np.abs(templates.expansions) ** 2
-    visible = members.precisions @ (power * (templates.band.frequencies > OUTLINE_CYCLES))
-    misfit = np.log(np.mean(members.misfits / templates.noise, axis=1) + 1e-9)
-    return np.column_stack([members.weights, detail, visible, misfit])
+@dataclass(frozen=True, eq=False)
+class Symptoms:
+    """By particle. Evidence is in nats."""
+
+    presence: Array
+    evidence: Array
+    explained: Array  # by its likeliest class, before the cost of finding the pose
+    in_outline: Array
+    in_detail: Array
+    visible: Array  # how much of a typical class its CTF lets show
+    misfit: Array  # the logarithm of its residual's power, against the noise
+
+    @classmethod
+    def of(cls, members: Members, templates: Templates) -> Self:
+        band, power = templates.band, templates.shares @ np.abs(templates.expansions) ** 2
+        return cls(
+            members.weights,
+            members.log_evidence,
+            members.explained.sum(axis=1),
+            members.explained[:, band.shell_cycles < _OUTLINE_CYCLES].sum(axis=1),
+            members.explained[:, band.shell_cycles > _DETAIL_CYCLES].sum(axis=1),
+            members.precisions @ (power * (band.frequencies > _OUTLINE_CYCLES)) + 1e-9,
+            np.log(np.mean(members.misfits / templates.noise, axis=1) + 1e-9),
+        )
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
-def rate(labels: Array, symptoms: Array) -> tuple[Array, Array]:
+def rate(labels: Array, symptoms: Symptoms) -> tuple[Array, Array]:
     """The labels, with those that no class fits marked; and the confidence."""
-    presence, detail, visible, misfit = symptoms.T
-    present = presence > 0.5
+    present = symptoms.presence > 0.5
     if not present.any():
-        return np.full_like(labels, EMPTY), presence.astype(np.float32)
-    fits = _fits(misfit, misfit[present])
-    confidence = presence * fits * _shows_detail(detail, visible, present)
-    labels = np.select([fits < 0.5, ~present], [NO_CLASS, EMPTY], labels)
+        return np.full_like(labels, EMPTY), symptoms.presence.astype(np.float32)
+    visible = symptoms.visible / np.median(symptoms.visible[present])
+    signs = {
+        "smoothness": _smoothness(labels, symptoms),
+        "density": np.log(symptoms.evidence.clip(1) / visible),
+        "misfit": symptoms.misfit,
+    }
+    excess = {name: _excess(sign, present, _LEAST_SPREADS[name]) for name, sign in signs.items()}
+    doubt = np.linalg.norm(list(excess.values()), axis=0) / _DOUBTFUL
+    evidence = symptoms.evidence - _OUTLINE_DISCOUNT * symptoms.in_outline
+    confidence = symptoms.presence * _is_explained(evidence, visible, present) / (1 + doubt**8)
+    labels = np.select([excess["misfit"] > _DOUBTFUL, ~present], [NO_CLASS, EMPTY], labels)
     return labels.astype(np.int32), confidence.astype(np.float32)
 
 
-def _shows_detail(evidence: Array, visible: Array, present: Array) -> Array:
+def _is_explained(evidence: Array, visible: Array, present: Array) -> Array:
     """One half where the evidence falls short by as much as a view or bad luck can explain."""
-    relative = (visible + 1e-9) / (np.median(visible[present]) + 1e-9)
-    usual = relative * (np.median(evidence[present]) + POSE_NATS)
-    # A log-likelihood ratio with the mean m has the variance 2m.
-    room = np.maximum(_USUAL_RANGE * (usual - POSE_NATS), _UNLUCKY * np.sqrt(2 * usual.clip(1)))
-    margins = (evidence + POSE_NATS - usual) / room + 1
+    usual = visible * (np.median(evidence[present]) + POSE_NATS)
+    scatter = np.sqrt(2 * usual.clip(1))  # a log-likelihood ratio of mean m has the variance 2m
+    room = np.maximum(_USUAL_RANGE * (usual - POSE_NATS), _UNLUCKY * scatter)
+    margins = (evidence + POSE_NATS - usual + room).astype(float) / scatter
     # Where no more fall short than bad luck explains, those few are not junk either.
     junk = np.clip(np.mean(margins[present] < 0) - _UNLUCKY_SHARE, *_JUNK_SHARES)
-    odds = np.exp((_UNLUCKY**2 * margins).clip(-30, 30)) * _JUNK_SHARES[1] / junk
+    odds = np.exp((_UNLUCKY * margins).clip(-30, 30)) * _JUNK_SHARES[1] / junk
     probability: Array = odds / (1 + odds)
     return probability
 
 
-def _fits(misfit: Array, usual: Array) -> Array:
-    middle = np.median(usual)
-    spread = max(1.4826 * np.median(np.abs(usual - middle)), _LEAST_SPREAD)
-    probability: Array = 1 / (1 + ((misfit - middle).clip(0) / (_DOUBTFUL * spread)) ** 4)
-    return probability
+def _smoothness(labels: Array, symptoms: Symptoms) -> Array:
+    """Of each particle's class: how little of what it explains is detail."""
+    members = np.bincount(labels, symptoms.presence).clip(1e-9)
+    explained, detail = (
+        np.bincount(labels, symptoms.presence * part) / members
+        for part in (symptoms.explained, symptoms.in_detail)
+    )
+    smoothness: Array = np.log(explained.clip(1) / (detail.clip(0) + 1))[labels]
+    return smoothness
+
+
+def _excess(values: Array, present: Array, least_spread: float) -> Array:
+    """Over the median, in robust standard deviations."""
+    middle = np.median(values[present])
+    spread = max(1.4826 * np.median(np.abs(values[present] - middle)), least_spread)
+    excess: Array = (values - middle).clip(0) / spread
+    return excess

@@ -16,7 +16,6 @@ from napari_fbspca.core.matching.templates import Templates
 from napari_fbspca.core.types import Array, Expansions, Mapper
 
 _CHUNK = 64
-OUTLINE_CYCLES = 1  # per radius: longer waves show little more than that something is there
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +29,7 @@ class Members:
     misfits: Array  # (n, shells): the power of what is left of the particle
     squared_shifts: Array  # expected
     log_evidence: Array
-    outline_evidence: Array  # the part of it that any blob of this size would have
+    explained: Array  # (n, shells): the log-likelihood of its best pose
 
     @classmethod
     def of(cls, particles: Particles, templates: Templates, matches: Matches) -> Self:
@@ -50,7 +49,7 @@ class Members:
             misfits=misfits,
             squared_shifts=np.vecdot(matches.responsibilities, np.sum(matches.shifts**2, axis=-1)),
             log_evidence=matches.log_evidence,
-            outline_evidence=explained[:, band.shell_cycles < OUTLINE_CYCLES].sum(axis=1),
+            explained=explained,
         )
 
     @classmethod

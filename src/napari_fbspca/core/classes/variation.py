@@ -13,7 +13,7 @@ from napari_fbspca.core.pca.rank import wiener_weights
 from napari_fbspca.core.types import Array, Expansions
 
 AXES = 8
-_COMPONENTS = 150  # of the averages, along which members may vary; the others add only noise
+_COMPONENTS = 80  # of the averages, along which members may vary; the others add only noise
 
 
 def class_axes(templates: Templates, members: Members) -> Expansions:

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from napari_fbspca.core import fourier
-from napari_fbspca.core.classes import confidence
 from napari_fbspca.core.classes.averages import Averages
+from napari_fbspca.core.classes.confidence import Symptoms, rate
 from napari_fbspca.core.classes.embedding import Embedding
 from napari_fbspca.core.classes.expectation import Members
 from napari_fbspca.core.classes.halves import (
@@ -23,7 +23,7 @@ from napari_fbspca.core.classes.sums import ClassSums
 from napari_fbspca.core.matching.particles import Particles
 from napari_fbspca.core.matching.search import Matcher
 from napari_fbspca.core.matching.templates import Templates
-from napari_fbspca.core.types import Array, Expansions
+from napari_fbspca.core.types import Expansions
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Assignments
 from napari_fbspca.pipeline.pca.fitted import Fitted
@@ -40,7 +40,7 @@ class Assigned:
     coarsely_posed: HalfSums
     roughly_posed: HalfSums
     assignments: list[Assignments]
-    symptoms: list[Array]
+    symptoms: list[Symptoms]
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(mine + vars(other)[name] for name, mine in vars(self).items()))
@@ -85,7 +85,7 @@ class Assigner:
             HalfSums.within(particles, templates, coarse, halves),
             HalfSums.within(particles, templates, self.rough_matcher(particles), halves),
             [assignments],
-            [confidence.symptoms(Members.of(particles, templates, matches), templates)],
+            [Symptoms.of(Members.of(particles, templates, matches), templates)],
         )
 
 
@@ -115,7 +115,7 @@ def _averages(
 
 def _rated(assigned: Assigned) -> Assignments:
     found = Assignments.joined(assigned.assignments)
-    labels, rating = confidence.rate(found.labels, np.concatenate(assigned.symptoms))
+    labels, rating = rate(found.labels, Symptoms.joined(assigned.symptoms))
     return replace(found, labels=labels, confidence=rating)
 
 
