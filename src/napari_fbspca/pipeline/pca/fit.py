@@ -21,7 +21,8 @@ from napari_fbspca.pipeline.pca.survey import Survey, survey
 from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.pipeline.running.transforms import transform_for
 
-_PREVIEW_PIXELS = 2**23
+_PREVIEW_PIXELS, _PREVIEW_IMAGES = 2**23, 2000
+_UNCENTRED_PREVIEW_IMAGES = 500  # more would not sharpen it, since the shifts blur it
 
 
 def fit(stack: Stack, settings: Settings, runner: Runner) -> Fitted:
@@ -45,7 +46,8 @@ def with_centring(stack: Stack, surveyed: Survey, runner: Runner) -> Survey:
 
 def preview_subset(stack: Stack, surveyed: Survey) -> Stack | None:
     """Images from all over the stack for a first look, unless the rest takes little longer."""
-    subset = stack.spread(min(2000, max(100, _PREVIEW_PIXELS // min(stack.shape[1:]) ** 2)))
+    most = _UNCENTRED_PREVIEW_IMAGES if surveyed.needs_centring else _PREVIEW_IMAGES
+    subset = stack.spread(min(most, max(100, _PREVIEW_PIXELS // min(stack.shape[1:]) ** 2)))
     return subset if len(stack) >= 3 * len(subset) or surveyed.needs_centring else None
 
 
