@@ -48,14 +48,6 @@ class Band:
         spectra: Spectra = transforms[:, down, right] * self._to_centre
         return spectra
 
-    def embed(self, spectra: Spectra) -> Array:
-        """The inverse of `crop`: the input of `fourier.backward`."""
-        right, down = self.waves.T
-        transforms = np.zeros((len(spectra), self.side, self.side // 2 + 1), np.complex64)
-        transforms[:, down, right] = spectra / self._to_centre
-        transforms[:, -down[right == 0], 0] = transforms[:, down[right == 0], 0].conj()
-        return transforms
-
     def expand(self, spectra: Spectra) -> Expansions:
         flat, split = spectra.reshape(-1, len(self.waves)), self._even.shape[1]
         parts = np.empty((len(flat), 2 * len(self.orders)), np.float32)
