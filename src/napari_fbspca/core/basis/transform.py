@@ -56,8 +56,11 @@ class Transform:
         sums = [_FOLD @ _copies(pixels, rings, ring) for ring in range(len(rings))]
         nodes, coefficients = self._node_buffer(len(radial), count), {}
         for residue in range(4):
-            for table, by_part, at_nodes in self._products(residue, sums, nodes):
-                np.matmul(table, by_part.mT, out=at_nodes)
+            # For a single image, OpenBLAS's AVX-512 kernel also computes on leftover bytes in
+            # lanes that it then drops. That can raise this flag, though the product is right.
+            with np.errstate(invalid="ignore"):
+                for table, by_part, at_nodes in self._products(residue, sums, nodes):
+                    np.matmul(table, by_part.mT, out=at_nodes)
             for k in range(residue, len(radial), 4):
                 reached = _of_order(nodes, k, radial[k].first_ring).reshape(-1, 2 * count)
                 coefficients[k] = (radial[k].at_nodes @ reached).reshape(-1, 2, count)
