@@ -30,16 +30,19 @@ contributions:
       python_name: napari_fbspca.widgets.classes:ClassesDock
   readers:
     - command: napari-fbspca.read
-      accepts_directories: true
+      # No folders: napari would offer this reader for every Zarr array too.
       filename_patterns: [
-        "*.mrc", "*.mrcs", "*.map", "*.st", "*.tif", "*.tiff", "*.btf", "*.star", "*.cs", "*.npz",
+        "*.mrc", "*.mrcs", "*.map", "*.st", "*.tif", "*.tiff", "*.btf",
+        "*.star", "*.cs", "*.csg", "*.txt", "*.npz",
         "*.mrc.gz", "*.mrcs.gz", "*.map.gz", "*.st.gz",
         "*.mrc.bz2", "*.mrcs.bz2", "*.map.bz2", "*.st.bz2",
       ]
   writers:
     - command: napari-fbspca.write
       display_name: particle stack
-      layer_types: [image]
+      # A writer for more types of layer ranks later. So napari's own keeps TIFF and names without
+      # a suffix, whichever plugin is discovered first.
+      layer_types: [image, "surface?"]
       filename_extensions: [.mrcs, .mrc, .tif, .tiff]
   sample_data:
     - key: particles

@@ -75,6 +75,20 @@ def save_star(path, images, pixel_size=4.0, optics=None, **columns):
     return path
 
 
+CTF = {"DefocusU": 1e4, "DefocusV": 9e3, "DefocusAngle": 30}
+CTF |= {"Voltage": 300, "SphericalAberration": 2.7, "AmplitudeContrast": 0.1}
+
+
+def plain_star(path, stack, block="", count=6, prefix="rln", **columns):
+    """One table, as before RELION 3.1. A column is a value or a sequence; None leaves it out."""
+    names = stack and [f"{number + 1}@{stack}" for number in range(count)]
+    columns = {k: v for k, v in ({"ImageName": names} | columns).items() if v is not None}
+    rows = zip(*(np.broadcast_to(values, count) for values in columns.values()), strict=True)
+    lines = [f"data_{block}", "loop_", *(f"_{prefix}{label}" for label in columns)]
+    path.write_text("\n".join([*lines, *(" ".join(map(str, row)) for row in rows), ""]))
+    return path
+
+
 def defocus_columns(count, low=8_000, high=25_000):
     rng = np.random.default_rng(4)
     u = rng.uniform(low, high, count)

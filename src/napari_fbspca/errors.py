@@ -23,6 +23,11 @@ def about(name: object) -> Iterator[None]:
         raise
 
 
+def brief(error: Exception) -> str:
+    """A library's error in a few words, to stand in brackets."""
+    return str(error).splitlines()[0][:100] if str(error) else type(error).__name__
+
+
 def explain(error: Exception) -> str:
     """Any error, in words for the user."""
     if isinstance(error, InputError):

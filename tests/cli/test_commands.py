@@ -1,6 +1,9 @@
+import gzip
 import json
+import os
 import sys
 import tempfile
+from pathlib import Path
 
 import mrcfile
 import numpy as np
@@ -9,7 +12,7 @@ import starfile
 from PIL import Image
 
 from napari_fbspca import fit, load_classes, open_stack
-from tests.synthetic import add_noise, moved, save_star
+from tests.synthetic import add_noise, moved, plain_star, save_star
 
 
 def test_info_shows_what_the_reader_sees(fbspca, stack_file):
@@ -63,10 +66,10 @@ def test_without_a_display_the_sample_is_denoised_to_files(fbspca, monkeypatch, 
 
 
 def test_preparation_flags_reach_the_fit(fbspca, noisy, tmp_path):
-    save_star(tmp_path / "job" / "run.star", noisy[:, 1:, 1:], DefocusU=1e4).rename("run.star")
+    save_star(tmp_path / "job" / "run.star", noisy[:, 1:, 1:], DefocusV=1e4).rename("run.star")
     assert "--data-dir" in fbspca("info", "run.star", fails=True)
     command = "denoise run.star --data-dir job -o out.mrcs --bin 2 --no-whiten --centre align"
-    assert "lacks rlnDefocusV, rlnDefocusAngle" in fbspca(*command.split(), fails=True)
+    assert "lacks rlnDefocusU" in fbspca(*command.split(), fails=True)
     output = fbspca(*command.split(), "--ctf", "off")
     assert all(note in output for note in ("CTF: off", "Whitening: off", "Centring: by search"))
     with mrcfile.open("out.mrcs") as file:
@@ -109,3 +112,44 @@ def test_a_selection_carries_the_centres_that_were_found(fbspca, clean, rng, tmp
     origins = written[["rlnOriginXAngst", "rlnOriginYAngst"]].to_numpy() / 4
     assert np.median(np.abs(origins + offsets[written["rlnClassNumber"]])) < 0.5
     assert not load_classes("c.npz").mirrored.any()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("classify -o c.npz --select s.cs", "s.cs: these particles came from no .cs file"),
+        ("classify -o c.npz --select s.txt", "s.txt: end the name of a selection"),
+        ("classify -o c.npz --select s.mrcs --table s.mrcs.indices.csv", "two outputs"),
+        ("classify -o c.npz --min-confidence 50", "runs from 0 to 1"),
+        ("classify -o c.npz --min-confidence nan", "runs from 0 to 1"),
+        ("classify -o c.npz --classes 0", "0 classes cannot be filled"),
+        ("classify -o c.npz --max-shift 30", "a shift of 30 px"),
+        ("classify -o c.npz --voltage 300000", "--voltage"),
+        ("denoise -o d.mrcs --method classes --seed -1", "the seed is -1"),
+        ("denoise -o d.mrcs --save-model m.npz --include 500,1", "no k = 500"),
+        ("denoise -o d.mrcs --model particles.mrcs", "a stack of particles, not a model"),
+    ],
+)
+def test_options_are_checked_before_the_work(fbspca, stack_file, monkeypatch, arguments, message):
+    monkeypatch.delattr("napari_fbspca.pipeline.pca.fit.fit_surveyed")
+    assert message in fbspca(*arguments.split(), stack_file, fails=True)
+    assert list(stack_file.parent.iterdir()) == [stack_file]
+
+
+def test_the_microscope_can_be_given(fbspca, stack_file):
+    path = plain_star(stack_file.with_name("a.star"), stack_file.name, count=600, DefocusU=1e4)
+    assert "--voltage and --cs" in fbspca("denoise", path, "-o", "out.mrcs", fails=True)
+    flags = "--pixel-size 3 --voltage 200 --cs 2 --amplitude-contrast 0.07"
+    output = fbspca("denoise", path, "-o", "out.mrcs", *flags.split())
+    assert all(note in output for note in ("amplitudes corrected", "200 kV, as given", "0.07"))
+    assert open_stack("out.mrcs").pixel_size == 3
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="there is no /dev/full")
+def test_a_full_temporary_folder_is_named(fbspca, stack_file, tmp_path, monkeypatch):
+    (tmp_path / "a.mrcs.gz").write_bytes(gzip.compress(stack_file.read_bytes(), 1))
+    (copy := tmp_path / "copy").touch()
+    monkeypatch.setattr(tempfile, "mkstemp", lambda **_: (os.open("/dev/full", os.O_WRONLY), copy))
+    message = fbspca("info", "a.mrcs.gz", fails=True)
+    assert all(part in message for part in ("temporary folder", "No space left", "TMPDIR"))
+    assert not copy.exists()

@@ -14,7 +14,7 @@ from napari_fbspca.errors import InputError
 from tests.synthetic import defocus_columns, save_cs, save_mrc, save_star
 
 IMAGES = np.arange(5 * 8 * 9, dtype="f4").reshape(5, 8, 9)
-NAMES = ["a.mrcs", "a.mrcs.gz", "plain.tif", "imagej.tif", "zip.tif", "a.star", "a.cs"]
+NAMES = ["a.mrcs", "a.mrcs.gz", "plain.tif", "imagej.tif", "zip.tif", "a.star", "a.cs", "a.csg"]
 pytestmark = [pytest.mark.parametrize("name", NAMES), pytest.mark.filterwarnings("ignore")]
 
 
@@ -28,6 +28,7 @@ def folder(tmp_path_factory):
     tifffile.imwrite(folder / "imagej.tif", IMAGES, imagej=True)
     tifffile.imwrite(folder / "zip.tif", IMAGES, compression="zlib")
     save_cs(folder / "a.cs", {"uid": range(5), "blob/path": [b"a.mrcs"] * 5, "blob/idx": range(5)})
+    (folder / "a.csg").write_text("results:\n  blob:\n    metafile: '>a.cs'\n    num_items: 5\n")
     return folder
 
 
@@ -56,5 +57,7 @@ def test_an_altered_file(folder, name, changes):
     with suppress(InputError):
         stack, images = read_damaged(folder, name, content)
         assert (images.dtype, images.shape[1:]) == (np.float32, stack.shape[1:])
-        if name.endswith(("gz", "star", "cs")) and name != "a.mrcs":  # the pixels are out of reach
+        if (
+            name.endswith(("gz", "star", "cs", "csg")) and name != "a.mrcs"
+        ):  # the pixels are out of reach
             assert all(any(np.array_equal(found, image) for image in IMAGES) for found in images)

@@ -3,6 +3,7 @@ import gzip
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 from napari.components import ViewerModel
@@ -59,3 +60,17 @@ def test_lazy_images_index_like_an_array(first, second, last):
     images = np.arange(3 * 4 * 5 * 6, dtype="f4").reshape(3, 4, 5, 6)
     lazy = LazyImages(as_stack(images), shape=images.shape)
     np.testing.assert_array_equal(lazy[first, second, ..., last], images[first, second, ..., last])
+
+
+def test_a_zarr_folder_opens_as_without_us(tmp_path, noisy):
+    zarr.save_array(tmp_path / "a.zarr", noisy[:9])
+    (layer,) = ViewerModel().open(tmp_path / "a.zarr", plugin=None)
+    np.testing.assert_array_equal(layer.data, noisy[:9])
+
+
+def test_a_text_file_is_ours_only_if_it_names_stacks(stack_file, noisy):
+    path = stack_file.with_name("a.txt")
+    path.write_text("Grid 3 looked good.")
+    assert get_reader(str(path)) is None
+    path.write_text(stack_file.name)
+    assert ViewerModel().open(path, plugin=None)[0].data.shape == noisy.shape

@@ -16,7 +16,6 @@ from napari_fbspca.plugin.lazy import LazyImages
 from napari_fbspca.plugin.result import Result
 from napari_fbspca.plugin.session import VIEWS
 from napari_fbspca.plugin.workspace import Workspace
-from napari_fbspca.plugin.writer import write
 from tests.synthetic import add_noise, ctfs, defocus_columns, filtered, moved, save_star
 
 
@@ -65,8 +64,8 @@ def test_file_save_writes_what_is_shown_but_never_over_the_input(workspace, stac
     with mrcfile.open(path) as file:
         np.testing.assert_allclose(file.data.squeeze(), np.asarray(layer.data), atol=1e-5)
         assert file.voxel_size.x == 1.5
-    with pytest.raises(ValueError, match="never overwritten"):
-        write(str(stack_file), *layer.as_layer_data_tuple()[:2])
+    with pytest.raises(OSError, match="never overwritten"):
+        layer.save(str(stack_file))
 
 
 @pytest.mark.parametrize("change", [{"ndisplay": 3}, {"order": (2, 0, 1)}])

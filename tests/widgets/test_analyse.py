@@ -5,11 +5,10 @@ import pytest
 from qtpy.QtCore import Qt, QThreadPool
 from qtpy.QtWidgets import QFileDialog
 
-from napari_fbspca import fit
+from napari_fbspca import fit, open_stack
 from napari_fbspca.plugin import work
-from napari_fbspca.plugin.writer import write
 from napari_fbspca.widgets.dock import open_docks
-from tests.synthetic import add_noise, moved, particles, save_star
+from tests.synthetic import CTF, add_noise, moved, particles, plain_star, save_star
 from tests.widgets.conftest import GatedArray
 
 
@@ -179,11 +178,8 @@ def test_cancelling_a_second_run_brings_the_finished_result_back(user, noisy, tm
     user["radius"].setValue(9)
     user.click("run")
     user.qtbot.waitUntil(lambda: "Provisional: " in user.text, timeout=30_000)
-    with pytest.raises(ValueError, match="provisional"):
-        write(
-            str(tmp_path / "a.mrcs"),
-            *user.viewer.layers["large denoised"].as_layer_data_tuple()[:2],
-        )
+    with pytest.raises(OSError, match="provisional"):
+        user.viewer.layers["large denoised"].save(str(tmp_path / "a.mrcs"))
     user.click("cancel")
     let_workers_end(user, array.gate)
     np.testing.assert_array_equal(user.pixels("large denoised", 0), finished)
@@ -207,5 +203,36 @@ def test_a_stack_that_is_opened_again_takes_over_its_old_results(analysed, stack
 
 
 def test_file_save_spares_every_open_input(analysed, stack_file, noisy):
-    with pytest.raises(ValueError, match="never overwritten"):
-        write(str(stack_file), noisy, {})
+    with pytest.raises(OSError, match="never overwritten"):
+        analysed.viewer.add_image(noisy).save(str(stack_file))
+
+
+def test_a_missing_voltage_is_asked_for_and_typed_in(user, stack_file):
+    columns = CTF | {"Voltage": None}
+    path = plain_star(stack_file.with_name("a.star"), stack_file.name, count=600, **columns)
+    (layer,) = user.viewer.open(path, plugin="napari-fbspca")
+    assert "1.5 Å from the header" in user.text
+    assert "missing" in user["voltage"].placeholderText()
+    assert not user["voltage"].parent().parent().isHidden()
+    user.run()
+    assert "lacks rlnVoltage" in user.text
+    user.qtbot.keyClicks(user["voltage"], "high")
+    user.run()
+    assert "Type a number" in user.text
+
+    user["voltage"].setText("200")
+    user["pixel_size"].setText("2,5")
+    user.run()
+    stack = open_stack(path, voltage=200, pixel_size=2.5)
+    expected = fit(stack, radius=15).denoise(stack.select([7]))[0]
+    np.testing.assert_allclose(user.pixels("a denoised", 7), expected, atol=1e-5)
+    assert layer.scale[-1] == user.viewer.layers["a denoised"].scale[-1] == 2.5
+    assert "--pixel-size 2.5 --voltage 200" in user["command"].text()
+
+
+def test_a_pixel_size_can_be_typed_for_a_layer_of_another_reader(user, noisy):
+    layer = user.viewer.add_image(noisy, name="plain")
+    user["pixel_size"].setText("3")
+    user.run()
+    assert (layer.scale[-1], str(layer.units[-1])) == (3, "angstrom")
+    assert user["radius"].suffix() == " px = 45 Å"

@@ -8,7 +8,7 @@ import numpy as np
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputWarning
 from napari_fbspca.io.stack import as_stack
-from napari_fbspca.pipeline.pca.compatibility import check_geometry
+from napari_fbspca.pipeline.pca.compatibility import check_geometry, other_treatment
 from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.running.runner import Runner
@@ -25,4 +25,6 @@ def denoise_any(fitted: Fitted, denoiser: Denoiser, images: Any) -> Array:
             InputWarning,
             stacklevel=3,
         )
+    elif mismatch := other_treatment(fitted, stack):
+        warnings.warn(f"{stack.name}: {mismatch}", InputWarning, stacklevel=3)
     return denoiser.to_array(stack, Runner()).reshape(np.shape(images))

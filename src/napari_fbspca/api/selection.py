@@ -6,17 +6,20 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
-from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.notes import warn_of_doubts
 from napari_fbspca.io.opening import PathLike
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.classes import exports as class_exports
+from napari_fbspca.pipeline.classes.selection import export_selection
 from napari_fbspca.pipeline.running.runner import Runner
 
 
 def save_selection(
     stack: Stack, path: PathLike, *, shifts: Array | None = None, overwrite: bool = False
 ) -> None:
-    """Write `stack.select(...)` as a .star or .cs list, or as a .mrcs or .tif stack.
+    """Write `stack.select(...)` by the suffix of `path`.
+
+    A .star is for RELION, a .cs (with a .csg beside it) for cryoSPARC, and a .pkl of indices for
+    cryoDRGN. A .mrcs or .tif is a copy of the images.
 
     `shifts` are these particles' rows of `Classes.shifts`. A list then carries them as its origins.
     """
@@ -27,5 +30,4 @@ def save_selection(
                 f"Give two numbers for each of the {len(stack):,} selected particles."
             )
         stack = stack.with_origins(np.array(shifts, float))
-    check_target(Path(path), overwrite=overwrite, inputs=stack.files)
-    class_exports.export_selection(Path(path), stack, Runner())
+    warn_of_doubts(path, export_selection(Path(path), stack, Runner(), overwrite=overwrite))

@@ -47,13 +47,18 @@ def _add_command(commands: Any, name: str, summary: str) -> ArgumentParser:
     parser: ArgumentParser = commands.add_parser(
         name, help=summary, description=summary, allow_abbrev=False
     )
-    parser.add_argument("file", type=Path, nargs="+", help="MRC, TIFF, STAR, .cs, or a folder")
     parser.add_argument(
-        "--data-dir", type=Path, help="where else to look for the stacks of a STAR or .cs file"
+        "file", type=Path, nargs="+", help="MRC, TIFF, a folder, or a list: .star, .cs, .csg, .txt"
     )
+    parser.add_argument("--data-dir", type=Path, help="where else to look for the stacks of a list")
     parser.add_argument(
         "--bytes", choices=("signed", "unsigned"), help="override how 8-bit MRC pixels are read"
     )
+    add = parser.add_argument_group("microscope, if the file lacks it or has it wrong").add_argument
+    add("--pixel-size", type=float, metavar="A", help="in angstrom")
+    add("--voltage", type=float, metavar="KV", help="in kV")
+    add("--cs", type=float, metavar="MM", help="the spherical aberration, in mm")
+    add("--amplitude-contrast", type=float, metavar="Q", help="a fraction, such as 0.1")
     return parser
 
 
@@ -106,7 +111,9 @@ def _add_class_outputs(group: Any) -> None:
     add = group.add_argument
     add("--averages", type=Path, metavar="FILE", help="the class averages (.mrcs or .tif)")
     add("--table", type=Path, metavar="FILE", help="each particle's class and pose (.csv)")
-    add("--select", type=Path, metavar="FILE", help="the confident ones (.star, .cs or .mrcs)")
+    add(
+        "--select", type=Path, metavar="FILE", help="the confident ones (.star, .cs, .pkl or .mrcs)"
+    )
     add("--min-confidence", type=float, default=0.5, metavar="C", help="for that (default: 0.5)")
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from napari_fbspca.cli.jobs import open_input
 from napari_fbspca.cli.progress import ProgressBar
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.atomic import writing_temporary
 from napari_fbspca.io.samples import sample_stack
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.denoise import Denoiser
@@ -25,7 +26,8 @@ def demonstrate(arguments: Namespace) -> None:
         return
     from napari_fbspca.io.sheets import write_sheet
 
-    folder = Path(tempfile.mkdtemp(prefix="fbspca-sample-"))
+    with writing_temporary("the denoised sample"):
+        folder = Path(tempfile.mkdtemp(prefix="fbspca-sample-"))
     with ProgressBar() as progress:
         fitted = fit(stack, Settings(), Runner(progress))
         denoiser = Denoiser.of(fitted)
@@ -61,6 +63,8 @@ def info(arguments: Namespace) -> None:
     print(f"origins:     {'none' if stack.metadata.origins is None else 'per particle'}")
     for companion in stack.companions:
         print(f"joined with: {companion}")
+    for note in stack.notes:
+        print(f"note:        {note}")
 
 
 def _has_display() -> bool:

@@ -4,21 +4,27 @@ import json
 import time
 import warnings
 from argparse import Namespace
+from collections.abc import Collection
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from napari_fbspca.cli.progress import ProgressBar
 from napari_fbspca.core.pca.choice import Choice
+from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.errors import InputError, InputWarning, about
 from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.images.files import has_suffix
 from napari_fbspca.io.images.writing import check_stack_name
-from napari_fbspca.io.opening import has_suffix, open_stack
+from napari_fbspca.io.opening import open_stack
+from napari_fbspca.io.optics import QUANTITIES
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes import exports as class_exports
 from napari_fbspca.pipeline.classes.class_file import load_saved, save_classes
 from napari_fbspca.pipeline.classes.classification import Classification
+from napari_fbspca.pipeline.classes.classify import check_settings
 from napari_fbspca.pipeline.classes.classify import classify as find_classes
+from napari_fbspca.pipeline.classes.selection import export_selection, selection_files
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.compatibility import check_saved_model
 from napari_fbspca.pipeline.pca.denoise import Denoiser
@@ -36,15 +42,16 @@ def denoise(arguments: Namespace) -> None:
     check_stack_name(arguments.output)
     _check_outputs(arguments, stack, arguments.output, arguments.save_model)
     choice, by_classes = _choice(arguments), arguments.method == "classes"
+    check_settings(_class_settings(arguments), stack)
     with ProgressBar() as progress, runner_at(arguments.scheduler, progress) as runner:
-        fitted, classes = _model(arguments, stack, runner)
-        if arguments.save_model:
-            save_model(arguments.save_model, fitted)
+        fitted, classes = _model(arguments, stack, runner, choice.include | choice.exclude)
         with about(stack.name):
             denoiser, remarks = Denoiser.of(fitted, choice), []
+        if arguments.save_model:
+            save_model(arguments.save_model, fitted)
         if by_classes:
             if classes is None or _given(arguments, ClassSettings):
-                classes = _classify(arguments, stack, fitted, runner)
+                classes = find_classes(stack, fitted, _class_settings(arguments), runner)
             denoiser, remarks = classes.denoiser(), [classes.summary]
         denoiser.to_file(stack, arguments.output, runner)
     _report(arguments, started, stack, fitted, remarks)
@@ -52,22 +59,13 @@ def denoise(arguments: Namespace) -> None:
 
 def classify(arguments: Namespace) -> None:
     started, stack = time.perf_counter(), open_input(arguments)
-    if not has_suffix(arguments.output, (".npz",)):
-        raise InputError(
-            f"{arguments.output}: end this name in .npz. For averages, use --averages."
-        )
-    if arguments.averages:
-        check_stack_name(arguments.averages)
-    if arguments.select:
-        class_exports.check_selection_name(arguments.select)
-    _check_outputs(
-        arguments, stack, arguments.output, arguments.averages, arguments.table, arguments.select
-    )
+    _check_classify(arguments, stack)
     with ProgressBar() as progress, runner_at(arguments.scheduler, progress) as runner:
         fitted, classes = _model(arguments, stack, runner)
         if classes is None or _given(arguments, ClassSettings) or not classes.belongs_to(stack):
-            classes = _classify(arguments, stack, fitted, runner)
+            classes = find_classes(stack, fitted, _class_settings(arguments), runner)
         selection = classes.assignments.confidence >= arguments.min_confidence
+        remarks = [classes.summary, f"{selection.sum():,} particles are selected."]
         save_classes(arguments.output, classes, selection)
         if arguments.table:
             class_exports.export_assignments(arguments.table, classes)
@@ -75,8 +73,9 @@ def classify(arguments: Namespace) -> None:
             class_exports.export_averages(arguments.averages, classes)
         if arguments.select:
             chosen = classes.centred(stack).select(selection)
-            class_exports.export_selection(arguments.select, chosen, runner)
-    remarks = [classes.summary, f"{selection.sum():,} particles are selected."]
+            remarks += export_selection(
+                arguments.select, chosen, runner, overwrite=arguments.overwrite
+            )
     _report(
         arguments,
         started,
@@ -90,7 +89,28 @@ def classify(arguments: Namespace) -> None:
 
 def open_input(arguments: Namespace) -> Stack:
     signed_bytes = arguments.bytes and arguments.bytes == "signed"
-    return open_stack(arguments.file, data_dir=arguments.data_dir, signed_bytes=signed_bytes)
+    optics = {name: getattr(arguments, name) for name in QUANTITIES}
+    return open_stack(
+        arguments.file, data_dir=arguments.data_dir, signed_bytes=signed_bytes, **optics
+    )
+
+
+def _check_classify(arguments: Namespace, stack: Stack) -> None:
+    if not has_suffix(arguments.output, (".npz",)):
+        raise InputError(
+            f"{arguments.output}: end this name in .npz. For averages, use --averages."
+        )
+    if arguments.averages:
+        check_stack_name(arguments.averages)
+    selected = selection_files(arguments.select, stack) if arguments.select else []
+    outputs = arguments.output, arguments.averages, arguments.table, *selected
+    _check_outputs(arguments, stack, *outputs)
+    check_settings(_class_settings(arguments), stack)
+    if not 0 <= (least := arguments.min_confidence) <= 1:
+        fault = f"--min-confidence is {least:g}, but a confidence runs from 0 to 1."
+        if not least < 0:
+            raise InputError(f"{fault} Choose a fraction, such as 0.5.")
+        warnings.warn(f"{fault} All particles are selected.", InputWarning, stacklevel=1)
 
 
 def _check_outputs(arguments: Namespace, stack: Stack, *outputs: Path | None) -> None:
@@ -121,12 +141,12 @@ def _choice(arguments: Namespace) -> Choice:
 
 
 def _model(
-    arguments: Namespace, stack: Stack, runner: Runner
+    arguments: Namespace, stack: Stack, runner: Runner, wanted: Collection[Component] = ()
 ) -> tuple[Fitted, Classification | None]:
     """Fitted now, or loaded, and then perhaps with its classes."""
     given = _given(arguments, Settings)
     if arguments.model is None:
-        return fit(stack, Settings(**given), runner), None
+        return fit(stack, Settings(**given), runner, wanted), None
     if given:
         raise InputError(
             f"{arguments.model}: a saved model brings its own {', '.join(given)}. "
@@ -138,8 +158,8 @@ def _model(
     return fitted, saved[0] if saved else None
 
 
-def _classify(arguments: Namespace, stack: Stack, fitted: Fitted, runner: Runner) -> Classification:
-    return find_classes(stack, fitted, ClassSettings(**_given(arguments, ClassSettings)), runner)
+def _class_settings(arguments: Namespace) -> ClassSettings:
+    return ClassSettings(**_given(arguments, ClassSettings))
 
 
 def _report(
@@ -151,8 +171,9 @@ def _report(
     **more: int,
 ) -> None:
     seconds = time.perf_counter() - started
+    notes = dict.fromkeys([*fitted.notes, *stack.notes])  # a saved model has another stack's
     if not arguments.json:
-        print(*fitted.notes, headline(fitted), *remarks, sep="\n")
+        print(*notes, headline(fitted), *remarks, sep="\n")
         print(f"Wrote {arguments.output} in {seconds:.1f} s.")
         return
     summary = {
@@ -161,7 +182,7 @@ def _report(
         "radius": fitted.preparation.radius,
         "components": len(fitted.spectrum.kept),
         "noise_variance": fitted.noise_variance,
-        "notes": [*fitted.notes, *remarks],
+        "notes": [*notes, *remarks],
         "seconds": seconds,
     }
     print(json.dumps(summary | more))

@@ -13,6 +13,8 @@ import numpy as np
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.atomic import replacing
+from napari_fbspca.io.images.files import IMAGE_SUFFIXES, has_suffix
+from napari_fbspca.io.lists.files import LIST_SUFFIXES
 from napari_fbspca.io.source import reading
 
 VERSION = 2
@@ -60,6 +62,11 @@ def is_foreign_archive(path: Path) -> bool:
 def read_archive(path: Path) -> Iterator[Archive]:
     """Whatever goes wrong inside, while the contents are taken apart, is reported as damage."""
     with reading(path), path.open("rb") as file:
+        if has_suffix(path, IMAGE_SUFFIXES + LIST_SUFFIXES) and not zipfile.is_zipfile(file):
+            raise InputError(
+                "it is a stack of particles, not a model. Choose a .npz file that was saved "
+                "with --save-model, classify, or Save… in a dock."
+            )
         if is_foreign_archive(path):
             raise InputError(
                 "it is not a file of napari-fbspca. Choose one that was saved with it."

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -45,3 +46,15 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+@contextmanager
+def writing_temporary(what: str) -> Iterator[None]:
+    """Blame the temporary folder for what goes wrong inside, and not the input."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"the temporary folder {tempfile.tempdir or ''} cannot take {what} "
+            f"({error.strerror or error}). Free some space there, or set TMPDIR to another folder."
+        ) from error

@@ -1,8 +1,7 @@
 """From a path to a stack, whatever the format."""
 
 import os
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -10,21 +9,20 @@ from typing import TypeAlias
 import numpy as np
 from natsort import natsorted, ns
 
-from napari_fbspca.errors import InputError, InputWarning
-from napari_fbspca.io.images import mrc
-from napari_fbspca.io.lists.cryosparc import read_cs
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.images.files import TIFF_SUFFIXES, has_suffix, images_in, open_images
+from napari_fbspca.io.lists.cryodrgn import read_stack_names
+from napari_fbspca.io.lists.files import are_particle_list, read_list
 from napari_fbspca.io.lists.locating import locate
-from napari_fbspca.io.lists.star import read_star
-from napari_fbspca.io.source import Source, reading
+from napari_fbspca.io.lists.relion import RelionList
+from napari_fbspca.io.metadata import ParticleList
+from napari_fbspca.io.notes import Doubt, some_files, warn_of_doubts
+from napari_fbspca.io.optics import Optics, settle_metadata, settle_pixel_size
+from napari_fbspca.io.plausibility import doubts_of_content, doubts_of_sign
+from napari_fbspca.io.source import BottomUp, Source, reading
 from napari_fbspca.io.stack import Opened, Stack
 
 PathLike: TypeAlias = str | os.PathLike[str]
-
-TIFF_SUFFIXES = ".tif", ".tiff", ".btf"
-IMAGE_SUFFIXES = TIFF_SUFFIXES + tuple(
-    suffix + packed for suffix in mrc.SUFFIXES for packed in ("", ".gz", ".bz2")
-)
-LIST_SUFFIXES = ".star", ".cs"
 
 
 def open_stack(
@@ -32,103 +30,158 @@ def open_stack(
     *,
     data_dir: PathLike | None = None,
     signed_bytes: bool | None = None,
+    pixel_size: float | None = None,
+    voltage: float | None = None,
+    cs: float | None = None,
+    amplitude_contrast: float | None = None,
 ) -> Stack:
     """Open particle images lazily.
 
     Parameters
     ----------
     path
-        An MRC, TIFF, RELION STAR or cryoSPARC .cs file; or a folder or a list of MRC and TIFF
-        files, which are joined in natural order (p2 before p10).
+        An MRC or TIFF file; a folder or a list of them, joined in natural order (p2 before p10);
+        a STAR file of RELION or cisTEM; cryoSPARC's .csg, or one or two .cs; cryoDRGN's .txt.
     data_dir
-        Where else to look for the stacks that a STAR or .cs file names.
+        Where else to look for the stacks that a list names.
     signed_bytes
         Whether 8-bit MRC pixels are signed. By default the header decides.
+    pixel_size, voltage, cs, amplitude_contrast
+        In Å, kV, mm and as a fraction. They supply what the files lack, or override it.
 
     Raises
     ------
     ValueError
         With the file, the cause and the remedy, if the stack cannot be read.
+
+    Warns
+    -----
+    UserWarning
+        If the files contradict each other, or do not look like particles.
     """
     paths = [Path(p).absolute() for p in ([path] if isinstance(path, str | os.PathLike) else path)]
     if not paths:
         raise InputError("no file was given. Choose at least one.")
-    opened = Opened(tuple(paths), Path(data_dir).absolute() if data_dir else None, signed_bytes)
-    origin = paths[0].parent if paths[1:] else paths[0]
+    with reading(paths[0]):
+        optics = Optics(pixel_size, voltage, cs, amplitude_contrast)
+    folder = Path(data_dir).absolute() if data_dir else None
+    stack = _open(Opened(tuple(paths), folder, signed_bytes), optics)
+    warn_of_doubts(stack.name, stack.notes)
+    return stack
+
+
+def with_optics(stack: Stack, optics: Optics) -> Stack:
+    """A whole stack, as if it had been opened with these optics."""
+    if stack.opened is not None:
+        return _open(stack.opened, optics)
+    metadata, size = stack.metadata, optics.pixel_size or stack.pixel_size
+    if metadata.ctf is not None:
+        records = metadata.ctf.copy()
+        for name, values in optics.parameters(len(stack)).items():
+            records[name] = values
+        metadata = replace(metadata, ctf=records)
+    return replace(stack, pixel_size=size, metadata=metadata, given=optics)
+
+
+def _open(opened: Opened, optics: Optics) -> Stack:
+    first, *others = opened.paths
+    is_list = are_particle_list(opened.paths)
+    origin = first.parent if others and not is_list else first
     with reading(origin):
-        if has_suffix(origin, LIST_SUFFIXES) and not origin.is_dir():
-            stack = _open_list(origin, opened.data_dir, signed_bytes)
-        else:
-            if paths[1:] or origin.is_dir():
-                paths = _in_natural_order(paths if paths[1:] else images_in(origin))
-            sources = [_open_images(file, signed_bytes) for file in paths]
-            stack = Stack.of(sources, str(origin), origin)
-    _warn_once_each(stack.sources)
-    return replace(stack, opened=opened)
+        stack = _open_list(opened, optics) if is_list else _open_stacks(opened, optics, origin)
+    notes = [*_notes_of_files(stack.sources), *stack.notes]
+    if opened.signed_bytes is None:
+        notes += doubts_of_sign(stack.sources[0])
+    return replace(stack, opened=opened, given=optics, notes=tuple(notes))
 
 
-def _open_list(path: Path, data_dir: Path | None, signed_bytes: bool | None) -> Stack:
-    listed = read_star(path) if has_suffix(path, (".star",)) else read_cs(path)
+def _open_stacks(opened: Opened, optics: Optics, origin: Path) -> Stack:
+    """Files of images with no list of particles."""
+    is_folder = not opened.paths[1:] and origin.is_dir()
+    notes: list[str] = []
+    if has_suffix(origin, (".txt",)) and not origin.is_dir():
+        found = locate(read_stack_names(origin), origin, opened.data_dir)
+        paths, notes = found.paths, [*found.notes]
+    else:
+        given = images_in(origin) if is_folder else opened.paths
+        paths = natsorted(given, alg=ns.PATH | ns.IGNORECASE)
+    alone = paths == [origin]
+    sources = [s for path in paths for s in open_images(path, opened.signed_bytes, alone=alone)]
+    if 0 < len(ours := [source.path for source in sources if source.is_ours]) < len(sources):
+        fate = "is left out. Open it alone to see it" if is_folder else "counts as particles too"
+        notes.append(Doubt(f"{some_files(ours)} is an output of napari-fbspca, and {fate}."))
+        sources = [source for source in sources if not (is_folder and source.is_ours)]
+    stack = Stack.of(sources, str(origin), origin)
+    pixel_size, on_size = settle_pixel_size(sources, optics)
+    notes += [*on_size, *doubts_of_content(sources)]
+    return replace(stack, pixel_size=pixel_size, notes=tuple(notes))
+
+
+def _open_list(opened: Opened, optics: Optics) -> Stack:
+    listed = read_list(opened.paths)
     number_of = {name: number for number, name in enumerate(dict.fromkeys(listed.files))}
-    sources = [_open_images(file, signed_bytes) for file in locate([*number_of], path, data_dir)]
-    whole = Stack.of(sources, str(path), path)
-    source = np.array([number_of[name] for name in listed.files])
-    lengths = np.array([found.shape[0] for found in sources])[source]
-    indices = np.where((listed.indices == -1) & (lengths == 1), 0, listed.indices)
-    if (bad := np.flatnonzero((indices < 0) | (indices >= lengths))).size:
+    found = locate([*number_of], listed.path, opened.data_dir, listed.roots)
+    by_file = [_open_listed(path, listed, opened) for path in found.paths]
+    sources = [source for of_file in by_file for source in of_file]
+    whole = Stack.of(sources, str(opened.paths[0]), opened.paths[0])
+
+    lengths = np.array([sum(source.shape[0] for source in of_file) for of_file in by_file])
+    file = np.array([number_of[name] for name in listed.files])
+    indices = np.where((listed.indices == -1) & (lengths[file] == 1), 0, listed.indices)
+    if (bad := np.flatnonzero((indices < 0) | (indices >= lengths[file]))).size:
         row = int(bad[0])
-        wanted = f"image {indices[row] + 1}" if indices[row] >= 0 else "the whole"
-        raise InputError(
-            f"particle {row + 1} is {wanted} of {sources[source[row]].path}, which has "
-            f"{lengths[row]} images. Check that the list and the stack belong together."
-        )
+        raise _outside(row, int(indices[row]), found.paths[file[row]], lengths[file[row]])
+
+    pixel_size, on_size = settle_pixel_size(sources, optics, listed)
+    metadata, on_ctf = settle_metadata(listed, optics, pixel_size)
     return replace(
         whole,
-        pixel_size=listed.pixel_size or whole.pixel_size,
-        positions=whole.starts[source] + indices,
-        numbers=range(len(source)),
-        metadata=listed.metadata,
-        companions=listed.companions,
+        pixel_size=pixel_size,
+        positions=(np.cumsum(lengths) - lengths)[file] + indices,
+        numbers=range(len(file)),
+        metadata=metadata,
+        list_checksum=listed.checksum(),
+        companions=tuple(p for p in (listed.path, *listed.companions) if p != whole.path),
+        notes=(*listed.notes, *found.notes, *_doubts_of_box(listed, whole), *on_size, *on_ctf),
     )
 
 
-def _open_images(path: Path, signed_bytes: bool | None) -> Source:
-    if has_suffix(path, TIFF_SUFFIXES):
-        from napari_fbspca.io.images.tiff import open_tiff  # slow to import, and often not needed
+def _open_listed(path: Path, listed: ParticleList, opened: Opened) -> list[Source]:
+    sources = open_images(path, opened.signed_bytes, listed=True)
+    if isinstance(listed, RelionList) and has_suffix(path, TIFF_SUFFIXES):
+        # The list's origins and astigmatism are in the frame in which RELION reads a TIFF.
+        return [BottomUp.of(source) for source in sources]
+    return sources
 
-        return open_tiff(path)
-    if has_suffix(path, IMAGE_SUFFIXES):
-        return mrc.open_mrc(path, signed_bytes=signed_bytes)
-    with reading(path):
-        path.stat()
-        raise InputError(
-            "this kind of file is not known as a stack. Open MRC or TIFF files, or one STAR or "
-            ".cs file."
+
+def _outside(row: int, index: int, path: Path, length: int) -> InputError:
+    if index == -1:
+        return InputError(
+            f"particle {row + 1} is the whole of {path}, which has {length} images: a subtomogram "
+            "or a tilt stack from tomography. For 2D particles, name each image as N@file; or "
+            "project each subtomogram with relion_project."
+        )
+    return InputError(
+        f"particle {row + 1} is image {index + 1} of {path}, which has {length} images. "
+        "Check that the list and the stack belong together."
+    )
+
+
+def _doubts_of_box(listed: ParticleList, stack: Stack) -> Iterator[Doubt]:
+    if listed.box is None:
+        return
+    if (others := listed.box[(listed.box > 0) & (listed.box != stack.shape[2])]).size:
+        yield Doubt(
+            f"The list says that the box has {others[0]:g} px, but its stacks have "
+            f"{stack.shape[2]} px. If they were binned since, the list's pixel size is wrong too."
         )
 
 
-def has_suffix(path: Path, suffixes: tuple[str, ...]) -> bool:
-    return path.name.lower().endswith(suffixes)
-
-
-def images_in(folder: Path) -> list[Path]:
-    with reading(folder):
-        # Hidden files include the "._name" companions that macOS leaves on shared disks.
-        files = [p for p in folder.iterdir() if has_suffix(p, IMAGE_SUFFIXES) and p.name[0] != "."]
-        if not files:
-            raise InputError("the folder has no MRC or TIFF files. Choose one that has.")
-    return files
-
-
-def _in_natural_order(paths: list[Path]) -> list[Path]:
-    return natsorted(paths, alg=ns.PATH | ns.IGNORECASE)
-
-
-def _warn_once_each(sources: Sequence[Source]) -> None:
-    affected: dict[str, list[Source]] = {}
+def _notes_of_files(sources: Sequence[Source]) -> Iterator[str]:
+    """Each note once, however many files it is about."""
+    affected: dict[str, list[Path | None]] = {}
     for source in sources:
-        for warning in source.warnings:
-            affected.setdefault(warning, []).append(source)
-    for warning, (first, *others) in affected.items():
-        more = f" (and {len(others)} more)" if others else ""
-        warnings.warn(f"{first.path}{more}: {warning}", InputWarning, stacklevel=3)
+        for note in source.notes:
+            affected.setdefault(note, []).append(source.path)
+    for note, paths in affected.items():
+        yield type(note)(f"In {some_files(paths)}, {note}")

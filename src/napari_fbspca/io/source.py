@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from napari_fbspca.errors import InputError, about
 
 LARGEST_SIDE = 16_384
 MOST_IMAGES = 100_000_000
+SIGNATURE = "napari-fbspca"  # in the files that we write, to know them again
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,12 +25,12 @@ class Source(ABC):
     description: str
     path: Path | None = None
     pixel_size: float | None = None
-    warnings: tuple[str, ...] = ()
+    is_ours: bool = False
+    notes: tuple[str, ...] = ()  # each follows "In a.mrc, "
 
-    @property
-    def is_shared(self) -> bool:
-        """Whether a pickled copy on another machine reads the images by itself."""
-        return True
+    def shared(self) -> "Source | None":
+        """In a form that reads the images by itself on another machine, if there is one."""
+        return self
 
     @abstractmethod
     def read(self, indices: Array) -> Array:
@@ -37,32 +38,21 @@ class Source(ABC):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ArraySource(Source):
-    """Anything that slices like an array: NumPy, Dask, Zarr. Leading axes count as one."""
+class BottomUp(Source):
+    """Another source's images with their rows reversed."""
 
-    array: Any
+    stored: Source
 
-    @property
-    def is_shared(self) -> bool:
-        return type(self.array).__module__.startswith("zarr")
+    @classmethod
+    def of(cls, stored: Source) -> Self:
+        common: dict[str, Any] = {
+            field.name: getattr(stored, field.name) for field in fields(Source)
+        }
+        common["description"] += ", rows bottom up"
+        return cls(**common, stored=stored)
 
     def read(self, indices: Array) -> Array:
-        if (
-            hasattr(self.array, "chunks")
-            and len(self.array.shape) == 3
-            and np.any(np.diff(indices) != 1)
-        ):
-            # In one request, so that a chunk is not computed again for each of its images.
-            distinct, order = np.unique(indices, return_inverse=True)
-            return np.asarray(self.array[distinct], np.float32)[order]
-        images = np.empty((len(indices), *self.shape[1:]), np.float32)
-        *outer, length = self.array.shape[:-2]
-        for places, first in runs(indices, break_every=length):
-            prefix = tuple(map(int, np.unravel_index(first // length, outer))) if outer else ()
-            start = first % length
-            with np.errstate(over="ignore"):  # too large for float32 is reported as infinite
-                images[places] = self.array[*prefix, start : start + places.stop - places.start]
-        return images
+        return self.stored.read(indices)[:, ::-1].copy()
 
 
 def runs(indices: Array, break_every: int = MOST_IMAGES) -> Iterator[tuple[slice, int]]:

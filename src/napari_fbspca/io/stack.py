@@ -10,13 +10,16 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
+from napari_fbspca.io.arrays import ArraySource
 from napari_fbspca.io.metadata import Metadata
-from napari_fbspca.io.source import ArraySource, Source
+from napari_fbspca.io.notes import flattened
+from napari_fbspca.io.optics import Optics
+from napari_fbspca.io.source import Source
 
 
 @dataclass(frozen=True)
 class Opened:
-    """The arguments of the `open_stack` that made a stack."""
+    """Where and how `open_stack` found a stack."""
 
     paths: tuple[Path, ...]
     data_dir: Path | None
@@ -41,6 +44,9 @@ class Stack:
     metadata: Metadata = field(default_factory=Metadata)
     companions: tuple[Path, ...] = ()  # further files that the metadata came from
     opened: Opened | None = None
+    given: Optics = field(default_factory=Optics)  # what the user said about the microscope
+    list_checksum: int | None = None  # to notice if the list changes before an export
+    notes: tuple[str, ...] = ()  # what the readers have to tell the user
 
     @classmethod
     def of(cls, sources: Sequence[Source], name: str, path: Path | None = None) -> Self:
@@ -66,6 +72,11 @@ class Stack:
         """Every file that the stack depends on."""
         paths = [self.path, *self.companions, *(source.path for source in self.sources)]
         return [path for path in paths if path is not None]
+
+    def image_files(self) -> list[Path]:
+        """The file that each image is in, for a stack that is read from files."""
+        paths = [source.path for source in self.sources if source.path]
+        return [paths[number] for number in self.locate()[0].tolist()]
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -98,7 +109,8 @@ class Stack:
     def holding(self, images: Array) -> "Stack":
         """This stack with its images, which have been read, kept in memory."""
         sources, starts = as_stack(images).sources, np.zeros(1, int)
-        return replace(self, sources=sources, starts=starts, positions=range(len(self)))
+        metadata, every = replace(self.metadata, inverted=None), range(len(self))
+        return replace(self, sources=sources, starts=starts, positions=every, metadata=metadata)
 
     def with_origins(self, origins: Array) -> "Stack":
         """This stack with other origins, which a list that is written from it then carries."""
@@ -118,8 +130,8 @@ class Stack:
         """This stack, as small as it can be pickled for a worker that sees the same files."""
         source, index = self.locate()
         used, place = np.unique(source, return_inverse=True)
-        sources = [self.sources[number] for number in used.tolist()]
-        if not all(source.is_shared for source in sources):
+        sources = [shared for number in used.tolist() if (shared := self.sources[number].shared())]
+        if len(sources) < len(used):
             return self.holding(self[:])
         joined = Stack.of(sources, self.name)
         positions = joined.starts[place] + index
@@ -127,10 +139,9 @@ class Stack:
 
     def dask_images(self) -> Any:
         """The images as a Dask array, if that is where they come from."""
-        array = getattr(self.sources[0], "array", None)
-        if self.sources[1:] or not hasattr(array, "__dask_graph__") or array is None:
-            return None
-        return array.reshape(self.sources[0].shape)[np.asarray(self.positions)]
+        source, *others = self.sources
+        array = source.dask_array if isinstance(source, ArraySource) and not others else None
+        return None if array is None else array[np.asarray(self.positions)]
 
     def without_images(self) -> "Stack":
         """Only the names, numbers and metadata, until `holding` gives it images again."""
@@ -153,6 +164,12 @@ class Stack:
         return source, positions - self.starts[source]
 
     def _read(self) -> Array:
+        images = self._read_as_stored()
+        if self.metadata.inverted is not None:
+            images[self.metadata.inverted] *= -1
+        return images
+
+    def _read_as_stored(self) -> Array:
         source, index = self.locate()
         used = np.unique(source)
         if len(used) == 1:
@@ -193,4 +210,7 @@ def as_stack(images: Any, name: str = "the images", pixel_size: float | None = N
             )
     shape = math.prod(array.shape[:-2]), int(array.shape[-2]), int(array.shape[-1])
     source = ArraySource(shape=shape, description="array", pixel_size=pixel_size, array=array)
-    return Stack.of([source], name)
+    stack = Stack.of([source], name)
+    if sum(length > 1 for length in array.shape[:-2]) < 2:
+        return stack
+    return replace(stack, notes=(f"In this array, {flattened(array.shape[:-2])}",))

@@ -5,13 +5,14 @@ import shlex
 import subprocess
 
 from napari_fbspca.core.pca.choice import Choice
+from napari_fbspca.io.optics import QUANTITIES
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.plugin.session import Session
 
 
 def command_for(session: Session, scheduler: str) -> str:
-    words = ["fbspca", "denoise", *_input(session), "-o", "denoised.mrcs"]
+    words = ["fbspca", "denoise", *_input(session), *_optics(session), "-o", "denoised.mrcs"]
     if session.result.model_path is not None:
         words += ["--model", str(session.result.model_path)]
     else:
@@ -38,6 +39,11 @@ def _input(session: Session) -> list[str]:
     if opened.signed_bytes is not None:
         words += ["--bytes", "signed" if opened.signed_bytes else "unsigned"]
     return words
+
+
+def _optics(session: Session) -> list[str]:
+    given = session.result.stack.given.stated
+    return [word for name, value in given.items() for word in (QUANTITIES[name].flag, str(value))]
 
 
 def _fit(settings: Settings) -> list[str]:

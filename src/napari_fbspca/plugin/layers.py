@@ -38,6 +38,15 @@ def stack_layer(stack: Stack) -> LayerData:
     return LazyImages(stack), options, "image"
 
 
+def recalibrate(layer: Layer, stack: Stack) -> None:
+    """Give a layer its stack again, now with what the user said about the microscope."""
+    if stack.opened is not None:
+        layer.data = LazyImages(stack)
+    if stack.pixel_size and stack.pixel_size != pixel_size_of(layer):
+        layer.scale = (*layer.scale[:-2], stack.pixel_size, stack.pixel_size)
+        layer.units = (*layer.units[:-2], "angstrom", "angstrom")
+
+
 def contrast_limits(images: Array) -> tuple[float, float]:
     """Limits that a few hot or missing pixels do not move."""
     finite = images[np.isfinite(images)]

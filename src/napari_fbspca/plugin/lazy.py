@@ -10,7 +10,8 @@ from napari.utils.notifications import show_error
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.running.runner import batch_size, single_threaded_blas
+from napari_fbspca.pipeline.running.blas import single_threaded_blas
+from napari_fbspca.pipeline.running.runner import batch_size
 from napari_fbspca.plugin import guard
 
 

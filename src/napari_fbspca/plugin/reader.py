@@ -7,14 +7,11 @@ import napari
 
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.archive import is_foreign_archive, read_archive
+from napari_fbspca.io.images.files import IMAGE_SUFFIXES, TIFF_SUFFIXES, has_suffix
 from napari_fbspca.io.images.tiff import NotAStackError, read_for_viewing
-from napari_fbspca.io.opening import (
-    IMAGE_SUFFIXES,
-    LIST_SUFFIXES,
-    has_suffix,
-    images_in,
-    open_stack,
-)
+from napari_fbspca.io.lists.cryodrgn import read_stack_names
+from napari_fbspca.io.lists.files import LIST_SUFFIXES
+from napari_fbspca.io.opening import open_stack
 from napari_fbspca.io.samples import realistic_stack, sample_stack
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.plugin import guard
@@ -33,7 +30,7 @@ def read(path: str | list[str]) -> list[LayerData]:
         return [_guarded(open_stack(path))]
     except NotAStackError:
         files = [Path(item) for item in ([path] if isinstance(path, str) else path)]
-        if any(file.is_dir() for file in files):
+        if not all(has_suffix(file, TIFF_SUFFIXES) for file in files):
             raise
         return [
             (images, {"name": file.stem}, "image")
@@ -70,10 +67,8 @@ def _guarded(stack: Stack) -> LayerData:
 
 def _is_ours(path: Path) -> bool:
     try:
-        return (
-            bool(images_in(path))
-            if path.is_dir()
-            else has_suffix(path, IMAGE_SUFFIXES + LIST_SUFFIXES)
-        )
+        if has_suffix(path, (".txt",)):
+            return bool(read_stack_names(path, most=1))
+        return has_suffix(path, IMAGE_SUFFIXES + LIST_SUFFIXES) and not path.is_dir()
     except (InputError, OSError):
         return False

@@ -69,7 +69,8 @@ def apply_model(path: Path, stack: Stack, progress: Progress) -> Result:
         sorting = Sorting(saved[0], saved=saved[1])
     elif saved is not None:
         notes.append("Its classes belong to another stack, and are left out.")
-    result = Result.of(stack, replace(fitted, notes=(*notes, *fitted.notes)), runner, path)
+    distinct = tuple(dict.fromkeys([*notes, *stack.notes, *fitted.notes]))
+    result = Result.of(stack, replace(fitted, notes=distinct), runner, path)
     return replace(result, sorting=sorting)
 
 

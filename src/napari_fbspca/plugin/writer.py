@@ -8,18 +8,40 @@ import numpy as np
 
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.images.files import TIFF_SUFFIXES, has_suffix
 from napari_fbspca.io.images.writing import Draft, Statistics, write_stack
 from napari_fbspca.io.stack import Stack, as_stack
 from napari_fbspca.pipeline.running.runner import Runner
-from napari_fbspca.plugin.layers import INPUT_FILES, PROVISIONAL, files_of, pixel_size_from
+from napari_fbspca.plugin.layers import (
+    INPUT_FILES,
+    PROVISIONAL,
+    LayerData,
+    files_of,
+    pixel_size_from,
+)
 from napari_fbspca.plugin.lazy import LazyImages
 
 
-def write(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
+class SaveError(OSError):
+    """No ValueError, which napari takes to mean that there is no writer, and hides."""
+
+
+def write(path: str, layers: list[LayerData]) -> list[str]:
     """Write an image layer as it is shown. napari has already asked about replacing the file."""
-    if attributes.get("rgb"):
-        raise InputError(f"{path}: RGB images cannot be saved as a stack. Convert them to grey.")
+    try:
+        if layers[1:]:
+            raise InputError(f"{path}: a stack holds one image layer. Select only that.")
+        _write(Path(path), *layers[0][:2])
+    except ValueError as error:
+        raise SaveError(str(error)) from error
+    return [path]
+
+
+def _write(path: Path, data: Any, attributes: dict[str, Any]) -> None:
     metadata = attributes.get("metadata", {})
+    if attributes.get("rgb"):
+        remedy = "Use napari's own writer" if has_suffix(path, TIFF_SUFFIXES) else "Convert to grey"
+        raise InputError(f"{path}: RGB images cannot be saved as a stack. {remedy}.")
     if metadata.get(PROVISIONAL):
         raise InputError(f"{path}: this result is provisional. Let Run finish before you save.")
     data = data[0] if attributes.get("multiscale") else data
@@ -29,7 +51,7 @@ def write(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     inputs = [*stack.files, *metadata.get(INPUT_FILES, [])]
     if viewer := napari.current_viewer():
         inputs += [file for layer in viewer.layers for file in files_of(layer)]
-    check_target(Path(path), overwrite=True, inputs=inputs)
+    check_target(path, overwrite=True, inputs=inputs)
 
     def fill(draft: Draft) -> list[Statistics]:
         def put(batch: Stack, start: int) -> Statistics:
@@ -40,5 +62,4 @@ def write(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     size = (
         pixel_size_from(attributes["scale"], attributes["units"]) if "units" in attributes else None
     )
-    write_stack(Path(path), stack.shape, size, fill)
-    return [path]
+    write_stack(path, stack.shape, size, fill)

@@ -2,27 +2,33 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from typing import TypeAlias
 
 from magicgui.widgets import ComboBox
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFormLayout, QSizePolicy
 
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.opening import with_optics
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.limits import suggested_binning
 from napari_fbspca.pipeline.pca.report import headline
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.pca.survey import Survey
 from napari_fbspca.plugin import work
-from napari_fbspca.plugin.layers import Layer, Viewer, pixels_of, stack_of
+from napari_fbspca.plugin.layers import Layer, Viewer, pixels_of, recalibrate, stack_of
 from napari_fbspca.plugin.result import Result
-from napari_fbspca.widgets.controls import button, folded, row, text_label
+from napari_fbspca.widgets.controls import Folded, button, row, text_label
 from napari_fbspca.widgets.dock import SnugDock, open_docks
 from napari_fbspca.widgets.jobs import JobBar
+from napari_fbspca.widgets.microscope import MicroscopeForm
 from napari_fbspca.widgets.opener import Opener
 from napari_fbspca.widgets.options import Options
 from napari_fbspca.widgets.radius import RadiusBox
+
+Job: TypeAlias = Callable[[work.Reporter], Result]
 
 
 class AnalyseDock(SnugDock):
@@ -34,10 +40,10 @@ class AnalyseDock(SnugDock):
         self._layer.native.setMinimumWidth(80)
         self._radius = RadiusBox()
         self._radius_is_set = False
-        self._options = Options()
+        self._options, self._microscope = Options(), MicroscopeForm()
         self._run = button("Run", "run", "Find the eigenimages and denoise.", self._on_run)
         self._jobs, self._estimate = JobBar("cancel"), JobBar("cancel_estimate", quiet=True)
-        self._opener = Opener(self.workspace.viewer, self._options)
+        self._opener = Opener(self.workspace.viewer, self._options, self._microscope)
         self._bin = button("", "bin", "Only the finest detail is lost.", self._on_bin)
         self._notes = text_label()
         self._notes.setStyleSheet("font-size: 11px")
@@ -45,9 +51,12 @@ class AnalyseDock(SnugDock):
         form.addRow("Stack", row(self._layer.native, self._opener.open_button))
         form.addRow("Radius", row(self._radius, self._run))
         self.column.addLayout(form)
-        more = folded("More options", "options", "CTF, centring, binning…", self._options.native)
+        more = Folded("More options", "options", "CTF, centring, binning…", self._options.native)
+        self._optics = Folded(
+            "Microscope", "microscope", "Pixel size, voltage, Cs…", self._microscope.native
+        )
         opening = self._opener.jobs, self._opener.find_button
-        for widget in self._bin, *opening, self._jobs, self._notes, more:
+        for widget in self._bin, *opening, self._jobs, self._notes, self._optics, more:
             self.column.addWidget(widget)
         self.column.addWidget(self._estimate)
         self.column.addStretch()
@@ -114,15 +123,27 @@ class AnalyseDock(SnugDock):
         # Options belong to a stack. Only those set before any was open are meant for the first.
         if session is not None or self._had_source:
             self._options.display(session.fitted.settings if session else Settings())
+        stack = self._stack()
+        if session is not None or self._had_source or not self._microscope.is_filled_in:
+            self._microscope.display(stack)
+        self._optics.unfold(stack is not None and bool(stack.metadata.lacking))
         self._had_source = source is not None
         self._show_notes()
         self._suggest_binning()
         self._settle.start()
 
+    def _stack(self) -> Stack | None:
+        if (session := self.workspace.session) is not None:
+            return session.result.stack
+        with suppress(InputError):
+            return None if self.workspace.source is None else stack_of(self.workspace.source)
+        return None
+
     def _show_notes(self) -> None:
-        session = self.workspace.session
-        self._notes.setText(" ".join(session.fitted.notes) if session else "")
-        self._notes.setVisible(session is not None)
+        session, stack = self.workspace.session, self._stack()
+        notes = session.fitted.notes if session else () if stack is None else stack.notes
+        self._notes.setText(" ".join(notes))
+        self._notes.setVisible(bool(notes))
 
     def _on_busy(self, busy: bool) -> None:
         self._run.setDisabled(busy)
@@ -150,7 +171,7 @@ class AnalyseDock(SnugDock):
         source, session = self.workspace.source, self.workspace.session
         self.workspace.stage.tidy()
         if not self._jobs.busy and (model := self.workspace.take_dropped_model()):
-            self._start(partial(work.apply_model, model))
+            self._start(lambda _, stack: partial(work.apply_model, model, stack))
         elif session is not None:
             session.show()
         elif source is not None and source.ndim > 2 and not source.rgb:
@@ -173,26 +194,43 @@ class AnalyseDock(SnugDock):
     def _on_run(self) -> None:
         chosen = self._radius_is_set or self.workspace.session is not None
         settings = self._options.settings(self._radius.value() if chosen else None)
-        plan: Settings | Survey = settings
-        if self._head_start and self.workspace.source is not None:
-            data, surveyed = self._head_start
-            if data is self.workspace.source.data and surveyed.settings == settings:
-                plan = surveyed
-        self._start(partial(work.analyse, plan, self.workspace.scheduler))
+        self._start(partial(self._analysis, settings))
 
-    def _start(self, job: Callable[[Stack, work.Reporter], Result]) -> None:
+    def _analysis(self, settings: Settings, source: Layer, stack: Stack) -> Job:
+        plan: Settings | Survey = settings
+        if self._head_start:
+            data, surveyed = self._head_start
+            if data is source.data and surveyed.settings == settings:
+                plan = surveyed
+        return partial(work.analyse, plan, self.workspace.scheduler, stack)
+
+    def _start(self, job_for: Callable[[Layer, Stack], Job]) -> None:
         source = self.workspace.source
         try:
             if source is None:
                 raise InputError("There is no stack yet. Drop a file on the viewer first.")
-            stack = stack_of(source)
+            stack, optics = stack_of(source), self._microscope.optics()
         except InputError as error:
             self._jobs.fail(error)
             return
         self._estimate.cancel()
         on_done = partial(self._on_fitted, source, time.perf_counter())
-        self._jobs.start(partial(job, stack), on_done, partial(self._present, source))
-        self._running_on = source
+
+        def run(stack: Stack) -> None:
+            self._jobs.start(job_for(source, stack), on_done, partial(self._present, source))
+            self._running_on = source
+
+        def run_recalibrated(stack: Stack) -> None:
+            self._head_start = None
+            recalibrate(source, stack)
+            self._microscope.display(stack)
+            run(stack)
+
+        if optics == stack.given:
+            run(stack)
+        else:
+            self._jobs.start(lambda _: with_optics(stack, optics), run_recalibrated)
+            self._running_on = source
 
     def _on_fitted(self, source: Layer, started: float, result: Result) -> None:
         seconds = time.perf_counter() - started

@@ -68,18 +68,23 @@ def tabs(name: str, pages: dict[str, QWidget]) -> QTabWidget:
     return holder
 
 
-def folded(title: str, name: str, tooltip: str, content: QWidget) -> QWidget:
+class Folded(QWidget):
     """A section that is closed until its title is clicked."""
 
-    def toggle() -> None:
-        content.setVisible(content.isHidden())
-        header.setText(f"{'▸' if content.isHidden() else '▾'} {title}")
+    def __init__(self, title: str, name: str, tooltip: str, content: QWidget) -> None:
+        super().__init__()
+        self._title, self._content = title, content
+        self._header = button("", name, tooltip, lambda: self.unfold(content.isHidden()))
+        self._header.setStyleSheet("text-align: left; background: transparent; padding: 1px")
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self._header)
+        layout.addWidget(content)
+        self.unfold(False)
 
-    header = button(f"▸ {title}", name, tooltip, toggle)
-    header.setStyleSheet("text-align: left; background: transparent; padding: 1px")
-    section = column(header, content)
-    content.hide()
-    return section
+    def unfold(self, is_open: bool) -> None:
+        self._content.setVisible(is_open)
+        self._header.setText(f"{'▾' if is_open else '▸'} {self._title}")
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.images.writing import STACK_SUFFIXES
 from napari_fbspca.pipeline.classes import exports as class_exports
 from napari_fbspca.pipeline.classes.class_file import save_classes
+from napari_fbspca.pipeline.classes.selection import export_selection
 from napari_fbspca.pipeline.pca import exports
 from napari_fbspca.pipeline.pca.model_file import save_model
 from napari_fbspca.pipeline.running.cluster import runner_at
@@ -35,7 +36,7 @@ class Export:
     title: str
     stem: str
     suffixes: tuple[str, ...]
-    write: Callable[[Path, Snapshot, Runner], object]
+    write: Callable[[Path, Snapshot, Runner], list[str] | None]  # may return notes on the file
 
 
 MODEL_EXPORTS = [
@@ -54,13 +55,15 @@ MODEL_EXPORTS = [
 ]  # fmt: skip
 
 
-def _save_selection(path: Path, snapshot: Snapshot, runner: Runner) -> None:
-    class_exports.export_selection(path, snapshot.selected, runner)
+def _save_selection(path: Path, snapshot: Snapshot, runner: Runner) -> list[str]:
+    # Consent to replace a selection covers the file that goes with it, but not a stray one.
+    return export_selection(path, snapshot.selected, runner, overwrite=path.exists())
 
 
 CLASS_EXPORTS = [
     Export("Selection for RELION", "selected", (".star",), _save_selection),
     Export("Selection for cryoSPARC", "selected", (".cs",), _save_selection),
+    Export("Selection for cryoDRGN", "selected", (".pkl",), _save_selection),
     Export("Selection as a stack", "selected", STACK_SUFFIXES, _save_selection),
     Export("Class averages", "averages", STACK_SUFFIXES,
            lambda path, s, runner: class_exports.export_averages(path, s.classes)),
@@ -111,12 +114,12 @@ class ExportPanel(QWidget):
         path = Path(name if as_typed else name + kind.suffixes[0])
         inputs, scheduler = self._workspace.input_files, self._workspace.scheduler
 
-        def write(progress: Progress) -> None:
+        def write(progress: Progress) -> list[str]:
             check_target(path, overwrite=as_typed, inputs=inputs)
             with runner_at(scheduler, progress) as runner:
-                kind.write(path, snapshot, runner)
+                return kind.write(path, snapshot, runner) or []
 
-        self._jobs.start(write, lambda _: self._jobs.say(f"Saved {path}"))
+        self._jobs.start(write, lambda notes: self._jobs.say("\n".join([f"Saved {path}", *notes])))
 
 
 class CommandLine(QWidget):

@@ -1,16 +1,20 @@
 """Opening files from the dock: in a worker, and with a way to point at missing stacks."""
 
 from functools import partial
+from typing import Any
 
 from qtpy.QtWidgets import QFileDialog
 
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.images.files import IMAGE_SUFFIXES
+from napari_fbspca.io.lists.files import LIST_SUFFIXES
 from napari_fbspca.io.lists.locating import MissingStackError
-from napari_fbspca.io.opening import IMAGE_SUFFIXES, LIST_SUFFIXES, open_stack
+from napari_fbspca.io.opening import open_stack
 from napari_fbspca.plugin.layers import LayerData, Viewer, stack_layer
 from napari_fbspca.plugin.reader import read_model
 from napari_fbspca.widgets.controls import button
 from napari_fbspca.widgets.jobs import JobBar
+from napari_fbspca.widgets.microscope import MicroscopeForm
 from napari_fbspca.widgets.options import Options
 
 _FILTER = f"Particles (*{' *'.join(LIST_SUFFIXES + IMAGE_SUFFIXES)});;Models (*.npz);;All files (*)"
@@ -19,7 +23,8 @@ _FILTER = f"Particles (*{' *'.join(LIST_SUFFIXES + IMAGE_SUFFIXES)});;Models (*.
 class Opener:
     """Two buttons and a bar for the dock to place. One shows only when stacks are missing."""
 
-    def __init__(self, viewer: Viewer, options: Options) -> None:
+    def __init__(self, viewer: Viewer, options: Options, microscope: MicroscopeForm) -> None:
+        self._microscope = microscope
         self._viewer, self._options, self.jobs = viewer, options, JobBar("cancel_open")
         self._paths: list[str] = []
         self.open_button = button(
@@ -43,15 +48,17 @@ class Opener:
 
     def _start(self, data_dir: str | None) -> None:
         self.find_button.hide()
-        if self._paths[0].lower().endswith(".npz"):
-            try:
+        try:
+            if self._paths[0].lower().endswith(".npz"):
                 self._on_read(*read_model(self._paths[0]))
-            except InputError as error:
-                self.jobs.fail(error)
+                return
+            optics: dict[str, Any] = self._microscope.typed_anew().stated
+        except InputError as error:
+            self.jobs.fail(error)
             return
         signed_bytes = self._options.signed_bytes
         read = partial(open_stack, self._paths, data_dir=data_dir, signed_bytes=signed_bytes)
-        self.jobs.start(lambda _: stack_layer(read()), self._on_read)
+        self.jobs.start(lambda _: stack_layer(read(**optics)), self._on_read)
 
     def _on_read(self, layer: LayerData) -> None:
         self._viewer.add_image(layer[0], **layer[1])

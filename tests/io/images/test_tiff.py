@@ -3,7 +3,7 @@ import pytest
 import tifffile
 
 from napari_fbspca import open_stack
-from napari_fbspca.errors import InputError
+from napari_fbspca.errors import InputError, InputWarning
 
 IMAGES = np.arange(6 * 9 * 10).reshape(6, 9, 10) % 120
 
@@ -72,3 +72,55 @@ def test_rgb_and_mixed_sizes_say_what_a_stack_needs(tmp_path):
         open_stack(tmp_path / "rgb.tif")
     with pytest.raises(InputError, match=r"mixed.tif: page 2 .*one size"):
         open_stack(tmp_path / "mixed.tif")
+
+
+@pytest.mark.parametrize(
+    ("options", "description"),
+    [({}, None), ({"byteorder": ">"}, None), ({"imagej": True}, "ImageJ=1.11a\nslices=6\n")],
+)
+def test_a_file_that_lists_only_its_first_page_gives_what_tifffile_reads(
+    tmp_path, options, description
+):
+    tifffile.imwrite(tmp_path / "a.tif", IMAGES.astype("u2"), truncate=True, **options)
+    if description:
+        tifffile.tiffcomment(tmp_path / "a.tif", description)
+    np.testing.assert_array_equal(
+        open_stack(tmp_path / "a.tif")[:], tifffile.imread(tmp_path / "a.tif")
+    )
+
+
+def test_pages_that_the_description_leaves_out_are_named(tmp_path):
+    tifffile.imwrite(
+        tmp_path / "a.tif", IMAGES, metadata=None, description="ImageJ=1.11a\nimages=5\n"
+    )
+    with pytest.warns(InputWarning, match="covers 5 of the 6 pages"):
+        assert len(open_stack(tmp_path / "a.tif")) == 5
+
+
+def test_an_ome_set_opens_whole_by_any_file_and_only_once_as_a_folder(tmp_path):
+    parts = "".join(
+        f'<TiffData FirstZ="{3 * place}" PlaneCount="3">'
+        f'<UUID FileName="{name}.ome.tif">urn:uuid:{name}</UUID></TiffData>'
+        for place, name in enumerate("ab")
+    )
+    for name, images in zip("ab", np.split(IMAGES.astype("u2"), 2), strict=True):
+        xml = (
+            f'<?xml version="1.0"?><OME UUID="urn:uuid:{name}"><Image><Pixels Type="uint16" '
+            'DimensionOrder="XYZCT" SizeX="10" SizeY="9" SizeZ="6" SizeC="1" SizeT="1">'
+            f"{parts}</Pixels></Image></OME>"
+        )
+        path = tmp_path / f"{name}.ome.tif"
+        tifffile.imwrite(path, images, photometric="minisblack", metadata=None, description=xml)
+    for opened in path, tmp_path:
+        np.testing.assert_array_equal(open_stack(opened)[:], IMAGES)
+    (tmp_path / "a.ome.tif").unlink()
+    with pytest.raises(InputError, match="3 images of its OME set are in files that were not"):
+        open_stack(path)
+
+
+@pytest.mark.parametrize("options", [{"imagej": True}, {"ome": True}, {}])
+def test_channels_are_named(tmp_path, options):
+    both = IMAGES.reshape(3, 2, 9, 10).astype("u2")
+    tifffile.imwrite(tmp_path / "a.tif", both, metadata={"axes": "ZCYX"}, **options)
+    with pytest.warns(InputWarning, match="there are 2 channels"):
+        assert len(open_stack(tmp_path / "a.tif")) == 6

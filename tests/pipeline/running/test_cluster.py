@@ -62,6 +62,13 @@ def test_every_kind_of_input_gives_one_model_on_threads_and_on_the_cluster(clien
     assert_same(fit(images, client=client), expected)
 
 
+@pytest.mark.parametrize("wrap", [zarr.open_array, da.from_zarr])
+def test_a_zarr_array_by_a_relative_path_reaches_the_workers(client, tmp_path, monkeypatch, wrap):
+    monkeypatch.chdir(tmp_path)
+    zarr.save_array("a.zarr", IMAGES)
+    assert_same(fit(wrap("a.zarr"), client=client), fit(IMAGES))
+
+
 def test_metadata_travels_with_its_images(client):
     stack = realistic_stack(count=2500, side=32, snr=0.5)
     assert_same(fit(stack, client=client), fit(stack))

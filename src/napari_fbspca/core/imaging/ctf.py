@@ -26,6 +26,7 @@ PARAMETERS = np.dtype(
 )
 """One record per particle."""
 
+_STEEPEST_GROWTH = 10  # of a negative B factor; float32 must hold the fourth power of its exp
 _DIRECTIONS = np.cos(np.pi * (np.arange(4) + 0.5) / 4)  # of cos 2θ, equally likely
 
 
@@ -88,5 +89,6 @@ def _envelope(parameters: Array, squared: Array) -> Array:
     scale = parameters["scale"].reshape(-1, *[1] * squared.ndim)
     if not decay.any():
         return scale
-    envelope: Array = scale * np.exp(-np.multiply.outer(decay, squared.astype(np.float32)))
+    exponent = -np.multiply.outer(decay, squared.astype(np.float32))
+    envelope: Array = scale * np.exp(exponent.clip(max=_STEEPEST_GROWTH))
     return envelope

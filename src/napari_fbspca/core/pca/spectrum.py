@@ -103,12 +103,15 @@ class Spectrum:
 
     def block(self, k: int, l: int = 1) -> Block:
         """The block of a component, which must exist."""
-        if not 0 <= k < len(self.blocks):
-            raise InputError(f"there is no k = {k}. Choose 0 to {len(self.blocks) - 1}.")
-        size = len(self.blocks[k].eigenvalues)
-        if not 1 <= l <= size:
-            raise InputError(f"there is no l = {l} for k = {k}. Choose 1 to {size}.")
+        check_component([len(block.eigenvalues) for block in self.blocks], k, l)
         return self.blocks[k]
+
+
+def check_component(sizes: Sequence[int] | Array, k: int, l: int) -> None:
+    if not 0 <= k < len(sizes):
+        raise InputError(f"there is no k = {k}. Choose 0 to {len(sizes) - 1}.")
+    if not 1 <= l <= sizes[k]:
+        raise InputError(f"there is no l = {l} for k = {k}. Choose 1 to {sizes[k]}.")
 
 
 def principal_axes(covariance: Array) -> tuple[Array, Array]:

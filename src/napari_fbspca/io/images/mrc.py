@@ -20,8 +20,10 @@ import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
 
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.atomic import writing_temporary
 from napari_fbspca.io.images.raw import RawImages
-from napari_fbspca.io.source import LARGEST_SIDE, check_size, known_size, reading
+from napari_fbspca.io.notes import Doubt
+from napari_fbspca.io.source import LARGEST_SIDE, SIGNATURE, Source, check_size, known_size, reading
 
 SUFFIXES = ".mrc", ".mrcs", ".map", ".st"
 HEADER_BYTES = 1024
@@ -30,6 +32,7 @@ _DTYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2", 101: "u1"}
 _REFUSED_MODES = {3: "complex integers", 4: "complex numbers", 16: "RGB colour"}
 _STAMPS = {b"DD": "<", b"DA": "<", b"\x11\x11": ">"}
 _IMOD_STAMP = 1146047817
+_LABEL = f"Written by {SIGNATURE}".encode()
 _UNPACKERS: dict[str, Callable[[Path], BufferedIOBase]] = {".gz": gzip.open, ".bz2": bz2.open}
 
 
@@ -39,9 +42,8 @@ class _Unpacked(RawImages):
 
     copy: Path
 
-    @property
-    def is_shared(self) -> bool:
-        return False
+    def shared(self) -> None:
+        return None
 
     @property
     def stored_at(self) -> Path:
@@ -82,19 +84,28 @@ def _parse(path: Path, raw: bytes, signed_bytes: bool | None) -> RawImages:
             f"it claims an extended header of {extended:,} bytes, but the limit is "
             f"{_LONGEST_EXTENDED_HEADER:,}. The file is damaged: export it again."
         )
-    dtype = np.dtype(order + _DTYPES[mode])
-    if mode == 0 and not (_bytes_are_signed(raw, order) if signed_bytes is None else signed_bytes):
-        dtype = np.dtype("u1")
+    dtype, notes = np.dtype(order + _DTYPES[mode]), _oddities(raw, order)
+    if mode == 0 and signed_bytes is not None:
+        is_unsigned = not signed_bytes
+    elif is_unsigned := mode in (0, 1) and _passes_the_signed_range(header, dtype):
+        notes.append(f"the pixels are read as unsigned, since they reach {header['dmax']:g}.")
+    else:
+        is_unsigned = mode == 0 and _imod_says_unsigned(raw, order) and not header["dmin"] < 0
+    if is_unsigned:
+        dtype = np.dtype(f"{order}u{dtype.itemsize}")
     intervals = int(header["mx"]) if header["mx"] > 0 else shape[2]
     return RawImages(
         path=path,
         shape=shape,
         description=f"MRC mode {mode} ({'4-bit' if mode == 101 else dtype.name})",
         pixel_size=known_size(float(f"{float(header['cella']['x']) / intervals:.7g}")),
-        warnings=_warnings(raw, order),
+        is_ours=_LABEL in header["label"][0],
+        notes=tuple(notes),
         offset=HEADER_BYTES + extended,
         dtype=dtype,
         four_bit=mode == 101,
+        sign_is_unsure=mode == 0,
+        is_unsigned_by_exception=is_unsigned,
     )
 
 
@@ -116,33 +127,51 @@ def _byte_order(raw: bytes) -> str:
     return max("<>", key=plausibility)
 
 
-def _bytes_are_signed(raw: bytes, order: str) -> bool:
+def _passes_the_signed_range(header: Any, signed: np.dtype) -> bool:
+    highest = np.iinfo(signed).max
+    return bool(header["dmin"] >= 0 and highest < header["dmax"] <= 2 * highest + 1)
+
+
+def _imod_says_unsigned(raw: bytes, order: str) -> bool:
     """The standard says signed, but IMOD writes unsigned bytes unless it sets a flag."""
     stamp, flags = np.frombuffer(raw[152:160], order + "i4")
-    return bool(stamp != _IMOD_STAMP or flags & 1)
+    return bool(stamp == _IMOD_STAMP and not flags & 1)
 
 
-def _warnings(raw: bytes, order: str) -> tuple[str, ...]:
+def _oddities(raw: bytes, order: str) -> list[str]:
     found = []
     if raw[208:212] != b"MAP " or _STAMPS.get(raw[212:214]) != order:
         endian = "little" if order == "<" else "big"
-        found.append(f"its MRC id or machine stamp is not standard; read as {endian}-endian.")
+        found.append(f"the MRC id or machine stamp is not standard; read as {endian}-endian.")
     axes = tuple(int(_header(raw, order)[axis]) for axis in ("mapc", "mapr", "maps"))
     if axes != (1, 2, 3) and any(axes):
-        found.append(f"its axis order is {axes}, not (1, 2, 3); images are read as stored.")
-    return tuple(found)
+        found.append(f"the axis order is {axes}, not (1, 2, 3); images are read as stored.")
+    return list(map(Doubt, found))
+
+
+def is_plain(source: Source) -> bool:
+    """Whether this is an MRC file that other programs can read in place."""
+    return source.description.startswith("MRC") and not isinstance(source, _Unpacked)
 
 
 def _unpack(packed: RawImages, stream: BufferedIOBase) -> RawImages:
-    handle, name = tempfile.mkstemp(prefix="fbspca-", suffix=".mrc")
+    with writing_temporary(f"its {packed.end:,} unpacked bytes"):
+        handle, name = tempfile.mkstemp(prefix="fbspca-", suffix=".mrc")
     images = _Unpacked(**vars(packed), copy=Path(name))
-    weakref.finalize(images, Path(name).unlink, missing_ok=True)
-    with os.fdopen(handle, "wb") as copy:
-        copy.seek(HEADER_BYTES)
-        while chunk := stream.read(min(2**22, images.end - copy.tell())):
-            copy.write(chunk)
-        images.check_length(copy.tell())
-    stream.read(2**26)  # the checksum is only compared at the end of the stream
+    discard = weakref.finalize(images, Path(name).unlink, missing_ok=True)
+    try:
+        # Unbuffered, so that a full disk shows at the write and not at the close.
+        with os.fdopen(handle, "wb", buffering=0) as copy:
+            copy.seek(HEADER_BYTES)
+            while chunk := stream.read(min(2**22, images.end - copy.tell())):
+                with writing_temporary(f"its {packed.end:,} unpacked bytes"):
+                    while chunk:
+                        chunk = chunk[copy.write(chunk) :]
+            images.check_length(copy.tell())
+        stream.read(2**26)  # the checksum is only compared at the end of the stream
+    except BaseException:
+        discard()  # an error that is on show would keep the copy alive
+        raise
     return images
 
 
@@ -161,5 +190,5 @@ def stack_header(
     fields |= dict(zip(("dmin", "dmax", "dmean", "rms"), statistics, strict=True))
     for name, value in fields.items():
         header[name] = value
-    header["label"][0] = b"Written by napari-fbspca"
+    header["label"][0] = _LABEL
     return header.tobytes()

@@ -19,6 +19,8 @@ class RawImages(Source):
     offset: int
     dtype: np.dtype
     four_bit: bool = False
+    sign_is_unsure: bool = False  # MRC's bytes are signed or not, by the program that wrote them
+    is_unsigned_by_exception: bool = False  # in a mode that the MRC standard says is signed
 
     @property
     def stored_at(self) -> Path:

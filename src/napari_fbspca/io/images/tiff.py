@@ -1,26 +1,23 @@
-"""TIFF stacks: multi-page, ImageJ, OME, BigTIFF, compressed or not."""
+"""TIFF stacks: multi-page, ImageJ, OME, BigTIFF, compressed or not. Row 0 is the first stored."""
 
 import math
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.images import tiff_metadata
 from napari_fbspca.io.images.raw import RawImages
-from napari_fbspca.io.source import Source, check_size, known_size, reading
-
-_ANGSTROMS = {
-    "pm": 0.01, "å": 1.0, "\\u00c5": 1.0, "\\u212b": 1.0, "a": 1.0, "angstrom": 1.0, "nm": 10.0,
-    "µm": 1e4, "μm": 1e4, "\\u00b5m": 1e4, "um": 1e4, "micron": 1e4, "microns": 1e4, "mm": 1e7,
-}  # fmt: skip
+from napari_fbspca.io.notes import Doubt
+from napari_fbspca.io.source import SIGNATURE, Source, check_size, reading
 
 
 class NotAStackError(InputError):
@@ -45,27 +42,74 @@ class _Pages(Source):
         return images
 
 
-def open_tiff(path: Path) -> Source:
+def open_tiff(path: Path, *, alone: bool) -> list[Source]:
+    """All images that tifffile finds; `alone`, also those in the other files of an OME set."""
     with _opened(path) as tiff:
         first = tiff.pages.first
         _check_page(first)
         common: dict[str, Any] = {
             "path": path,
             "description": f"TIFF ({first.dtype})",
-            "pixel_size": _pixel_size(tiff),
+            "pixel_size": tiff_metadata.pixel_size(tiff),
+            "is_ours": first.software == SIGNATURE,
         }
         if count := _contiguous_count(tiff):
-            dtype = np.dtype(first.dtype).newbyteorder(tiff.byteorder)
-            shape = count, first.imagelength, first.imagewidth
-            check_size(shape)
-            images = RawImages(shape=shape, offset=first.dataoffsets[0], dtype=dtype, **common)
-            images.check_length(tiff.filehandle.size)
-            return images
+            notes = (*tiff_metadata.doubts_of_axes(tiff), *_doubts_of_surplus(tiff, count))
+            return [_in_one_piece(first, count, common | {"notes": notes})]
         offsets = _page_offsets(tiff)
-        planes = first.size // (first.imagelength * first.imagewidth)
-        shape = len(offsets) * planes, first.imagelength, first.imagewidth
-        check_size(shape)
-        return _Pages(shape=shape, offsets=offsets, **common)
+        if tiff_metadata.is_just_pages(tiff):
+            return [_by_page(first, offsets, common)]
+        common["notes"] = tiff_metadata.doubts_of_axes(tiff)
+        if not alone and tiff_metadata.names_other_files(tiff):
+            return [_by_page(first, offsets, common)]
+        if any(series.is_truncated for series in tiff.series):
+            common["notes"] += tuple(
+                _doubts_of_surplus(tiff, sum(len(s.pages) for s in tiff.series))
+            )
+            return [_of_series(series, first, common) for series in tiff.series]
+        if tiff_metadata.names_other_files(tiff):
+            return [source for series in tiff.series for source in _of_set(series, common)]
+        return [_by_page(first, offsets, common)]
+
+
+def _in_one_piece(page: tifffile.TiffPage, count: int, common: dict[str, Any]) -> Source:
+    shape, tiff = (count, page.imagelength, page.imagewidth), page.parent
+    check_size(shape)
+    dtype = np.dtype(page.dtype).newbyteorder(tiff.byteorder)
+    images = RawImages(shape=shape, offset=page.dataoffsets[0], dtype=dtype, **common)
+    images.check_length(tiff.filehandle.size)
+    return images
+
+
+def _by_page(first: tifffile.TiffPage, offsets: Array, common: dict[str, Any]) -> Source:
+    planes = first.size // (first.imagelength * first.imagewidth)
+    shape = len(offsets) * planes, first.imagelength, first.imagewidth
+    check_size(shape)
+    return _Pages(shape=shape, offsets=offsets, **common)
+
+
+def _of_series(
+    series: tifffile.TiffPageSeries, first: tifffile.TiffPage, common: dict[str, Any]
+) -> Source:
+    """A truncated series lists only its first page, and the other images follow that one's."""
+    if series.is_truncated:
+        count = series.size // (first.imagelength * first.imagewidth)
+        return _in_one_piece(series.keyframe, count, common)
+    return _by_page(first, np.array([page.offset for page in series if page]), common)
+
+
+def _of_set(series: tifffile.TiffPageSeries, common: dict[str, Any]) -> list[Source]:
+    pages = [page for page in series if page is not None]
+    if lacking := len(series) - len(pages):
+        raise InputError(
+            f"{lacking:,} images of its OME set are in files that were not found. "
+            "Keep the set's files in one folder, under their first names."
+        )
+    by_file = groupby(pages, lambda page: page.parent.filehandle.path)
+    return [
+        _by_page(series.keyframe, np.array([p.offset for p in run]), common | {"path": Path(file)})
+        for file, run in by_file
+    ]
 
 
 def read_for_viewing(path: Path) -> list[Array]:
@@ -103,7 +147,7 @@ def _check_page(page: tifffile.TiffPage) -> None:
 def _contiguous_count(tiff: tifffile.TiffFile) -> int:
     """How many images ImageJ stored in one piece; past 4 GB it lists only the first page."""
     if tiff.is_imagej and tiff.pages.first.is_final and tiff.pages.first.samplesperpixel == 1:
-        count = int((tiff.imagej_metadata or {}).get("images", 1))
+        count = tiff_metadata.imagej_count(tiff)
         try:
             second = tiff.pages[1]
         except IndexError:
@@ -111,6 +155,14 @@ def _contiguous_count(tiff: tifffile.TiffFile) -> int:
         if second.dataoffsets[0] == tiff.pages.first.dataoffsets[0] + second.nbytes and count > 1:
             return count
     return 0
+
+
+def _doubts_of_surplus(tiff: tifffile.TiffFile, count: int) -> Iterator[Doubt]:
+    if len(tiff.pages) > count:
+        yield Doubt(
+            f"the description covers {count:,} of the {len(tiff.pages):,} pages, and only those "
+            "are read. To have all, save the file again."
+        )
 
 
 def _page_offsets(tiff: tifffile.TiffFile) -> Array:
@@ -136,19 +188,6 @@ def _page_offsets(tiff: tifffile.TiffFile) -> Array:
     return np.array(offsets)
 
 
-def _pixel_size(tiff: tifffile.TiffFile) -> float | None:
-    try:
-        if tiff.is_ome:
-            pixels = ElementTree.fromstring(tiff.ome_metadata or "").findall(".//{*}Pixels")[0]
-            unit = pixels.get("PhysicalSizeXUnit", "µm")
-            size = float(pixels.attrib["PhysicalSizeX"])
-        else:
-            unit, size = (tiff.imagej_metadata or {})["unit"], 1 / tiff.pages.first.resolution[0]
-        return known_size(float(f"{size * _ANGSTROMS[str(unit).lower()]:.7g}"))
-    except (LookupError, ValueError, ZeroDivisionError, ElementTree.ParseError):
-        return None
-
-
 def start_stack(path: Path, shape: tuple[int, int, int], pixel_size: float | None) -> int:
     """Write an ImageJ stack of little-endian float32, still blank; return its pixels' offset."""
     # In nm, because ImageJ's description is ASCII.
@@ -159,6 +198,7 @@ def start_stack(path: Path, shape: tuple[int, int, int], pixel_size: float | Non
         dtype="<f4",
         byteorder="<",
         imagej=True,
+        software=SIGNATURE,
         photometric="minisblack",
         resolution=(10 / pixel_size,) * 2 if pixel_size else None,
         metadata={"axes": "ZYX", **calibration},

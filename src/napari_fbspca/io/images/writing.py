@@ -13,7 +13,7 @@ from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.atomic import replacing
 from napari_fbspca.io.images import mrc
-from napari_fbspca.io.opening import TIFF_SUFFIXES, has_suffix
+from napari_fbspca.io.images.files import TIFF_SUFFIXES, has_suffix
 
 STACK_SUFFIXES = ".mrcs", ".mrc", *TIFF_SUFFIXES
 

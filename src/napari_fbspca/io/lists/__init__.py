@@ -1,1 +1,1 @@
-"""Lists of particles: RELION's STAR and cryoSPARC's .cs."""
+"""Lists of particles: those of RELION, cisTEM, cryoSPARC and cryoDRGN."""

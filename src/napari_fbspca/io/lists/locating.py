@@ -1,45 +1,76 @@
-"""Finding the image files that a STAR or .cs file names."""
+"""Finding the image files that a list names."""
 
 import os
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.notes import Doubt
 
 
 class MissingStackError(InputError):
     """The user can mend this by pointing at a folder."""
 
 
-def locate(names: Sequence[str], listing: Path, data_dir: Path | None) -> list[Path]:
-    """A file for each of the distinct `names`.
+@dataclass(frozen=True)
+class Located:
+    paths: list[Path]
+    notes: tuple[str, ...]
 
-    A name is relative to the project, which is the listing's folder or a parent of it. Under
-    `data_dir` it may also have lost leading folders, as long as what is left of it cannot be
-    taken for another name.
-    """
-    paths = [Path(name.replace("\\", "/")) for name in names]
-    tails = Counter(tail for path in set(paths) for tail in _tails(path))
+
+def project_folders(listing: Path) -> list[Path]:
+    """Where a list's project may begin: in its folder, or in any parent."""
+    listing = listing.absolute()
     folders = [listing.parent, *Path(os.path.normpath(listing.parent)).parents]
-    roots = list(dict.fromkeys([*folders, *listing.resolve().parents]))
+    return list(dict.fromkeys([*folders, *listing.resolve().parents]))
+
+
+def as_path(name: str) -> Path:
+    return Path(name.replace("\\", "/"))
+
+
+def first_file(places: Sequence[Path]) -> Path | None:
+    # Path.is_file raises on unreadable folders.
+    return next((place for place in places if os.path.isfile(place)), None)  # noqa: PTH113
+
+
+def locate(
+    names: Sequence[str], listing: Path, data_dir: Path | None, roots: Sequence[Path] = ()
+) -> Located:
+    """A file for each of `names`.
+
+    A name is relative to one of `roots`, or to the project. Under `data_dir` it may also have lost
+    leading folders, as long as what is left of it cannot be taken for another name. So may a full
+    path in a project that has moved.
+    """
+    paths = [as_path(name) for name in names]
+    counts = Counter(tail for path in set(paths) for tail in _tails(path))
+    folders, moved = [*roots, *project_folders(listing)], []
 
     def find(path: Path) -> Path:
-        places = [root / path for root in roots]
+        tails = [tail for tail in _tails(path) if counts[tail] == 1]
+        places = [folder / path for folder in folders]
         if data_dir is not None:
-            places += [data_dir / path] + [data_dir / t for t in _tails(path) if tails[t] == 1]
-        for place in places:
-            if os.path.isfile(place):  # noqa: PTH113 (Path.is_file raises on unreadable folders)
-                return place
+            places += [data_dir / tail for tail in (path, *tails)]
+        if found := first_file(places):
+            return found
+        # A bare name is too little to go by.
+        nearby = [folder / tail for tail in tails if tail.parts[1:] for folder in folders]
+        if path.is_absolute() and (found := first_file(nearby)):
+            moved.append(f"{path} is not there, so {found} is taken, as if the project had moved.")
+            return found
         looked = "".join(f"\n  {place}" for place in dict.fromkeys(places))
         twins = "\nOther stacks in the list have the same name, so its folders must be kept."
         raise MissingStackError(
             f"the stack {path} was not found. Looked for:{looked}"
-            f"{twins if tails[Path(path.name)] > 1 else ''}\n"
+            f"{twins if counts[Path(path.name)] > 1 else ''}\n"
             "Point at the folder that has it: --data-dir, or Open… in the Analyse dock."
         )
 
-    return [find(path) for path in paths]
+    found = [find(path) for path in paths]
+    return Located(found, tuple(map(Doubt, moved[:1])))
 
 
 def _tails(path: Path) -> list[Path]:

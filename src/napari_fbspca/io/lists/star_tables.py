@@ -4,10 +4,9 @@ The starfile library is not used: it cannot name a bad line or a doubled column,
 apostrophes in paths, and does not keep the values' text for writing them back.
 """
 
-import codecs
 import re
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from operator import itemgetter
 from pathlib import Path
@@ -16,14 +15,13 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.lists.text import content_lines
 
-LARGEST_FILE = 2**32
-_LONGEST_LINE = 2**16
 _VALUE = re.compile(r"""'.*?'(?=\s|$)|".*?"(?=\s|$)|\S+""")
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_TRUTH = {"true": 1.0, "false": 0.0}  # flags, as Python's STAR writers spell them
 
 
-@dataclass
+@dataclass(eq=False)
 class Table:
     """One data block. Rows stay text, which takes a tenth of the memory of their values."""
 
@@ -46,6 +44,26 @@ class Table:
         place, rows = self.place(label), map(split, self.rows)
         pairs = zip(rows, values, strict=True)
         self.rows = [" ".join([*row[:place], value, *row[place + 1 :]]) for row, value in pairs]
+
+    def drop(self, labels: Sequence[str]) -> None:
+        kept = sorted(set(range(len(self.labels))) - set(map(self.place, labels)))
+        self.labels = [self.labels[place] for place in kept]
+        self.rows = [" ".join(row[place] for place in kept) for row in map(split, self.rows)]
+
+    def keep(self, rows: Iterable[int]) -> None:
+        chosen = [(self.rows[row], self.lines[row]) for row in rows]
+        self.rows, self.lines = [row for row, _ in chosen], [line for _, line in chosen]
+        self.is_loop = True
+
+    def as_lines(self) -> Iterator[str]:
+        yield from ["", f"data_{self.name}", ""]
+        if self.is_loop:
+            yield "loop_"
+            yield from (f"_{label} #{place}" for place, label in enumerate(self.labels, start=1))
+            yield from self.rows
+        elif self.rows:
+            pairs = zip(self.labels, split(self.rows[0]), strict=False)
+            yield from (f"_{label} {value}" for label, value in pairs)
 
     def columns(self, labels: Sequence[str]) -> dict[str, Sequence[str]]:
         """Those of the labelled columns that exist, unquoted. Every row must be complete."""
@@ -85,7 +103,7 @@ def unquote(value: str) -> str:
 
 def read_tables(path: Path) -> list[Table]:
     tables: list[Table] = []
-    for line, text in _lines(path):
+    for line, text in content_lines(path):
         if text[:5].lower() == "data_" and len(split(text)) == 1:
             tables.append(Table(split(text)[0][5:]))
         elif tables:
@@ -111,40 +129,8 @@ def _add_line(table: Table, line: int, text: str) -> None:
             table.rows, table.lines = [" ".join(table.rows + rest)], array("q", [line])
 
 
-def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    """The lines that are neither blank nor comments, with their numbers."""
-    if (size := path.stat().st_size) > LARGEST_FILE:
-        raise InputError(f"it has {size:,} bytes, but the limit is {LARGEST_FILE:,}. Split it.")
-    with path.open("rb") as file:
-        encoding = _encoding(file.read(4))
-    # Bytes that are not UTF-8 pass through to the file system, as they do in RELION.
-    errors = "surrogateescape" if encoding == "utf-8" else "replace"
-    with path.open(encoding=encoding, errors=errors) as file:
-        for line, text in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), start=1):
-            if len(text) == _LONGEST_LINE or "\0" in text:
-                raise InputError(
-                    f"line {line} is not text, or is over {_LONGEST_LINE:,} characters long. "
-                    "The file is damaged: export it again."
-                )
-            text = (
-                text if text.isascii() and "\x1a" not in text else text.translate(_INVISIBLE)
-            ).strip()
-            if text and text[0] != "#":
-                yield line, text
-
-
-def _encoding(start: bytes) -> str:
-    if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
-        return "utf-32"
-    if start.startswith(codecs.BOM_UTF16_LE) or start[1::2] == b"\0\0":
-        return "utf-16-le"
-    if start.startswith(codecs.BOM_UTF16_BE) or start[::2] == b"\0\0":
-        return "utf-16-be"
-    return "utf-8"
-
-
 def _number(text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        return np.nan
+        return _TRUTH.get(text.lower(), np.nan)

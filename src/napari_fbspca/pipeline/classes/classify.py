@@ -31,7 +31,8 @@ from napari_fbspca.pipeline.classes.denoise import ClassDenoiser
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.centring import first_shift_prior, read_particles
 from napari_fbspca.pipeline.pca.fitted import Fitted
-from napari_fbspca.pipeline.running.runner import Rounds, Runner, single_threaded_blas
+from napari_fbspca.pipeline.running.blas import single_threaded_blas
+from napari_fbspca.pipeline.running.runner import Rounds, Runner
 
 FEWEST_PARTICLES = 200
 _TRAINING_PARTICLES = 20_000
@@ -53,8 +54,7 @@ def classify(
     on_round: OnRound | None = None,
 ) -> Classification:
     plan, sample = fitted.preparation, stack.spread(_TRAINING_PARTICLES)
-    with about(stack.name):
-        _check(settings, len(sample), min(plan.shape))
+    check_settings(settings, stack)
     none = Classification(fitted, settings, Assignments.none(len(stack)), fingerprint(stack), "")
     variation, mean = _signal(fitted.spectrum)
     if max(variation, mean) < _LEAST_SIGNAL:
@@ -81,6 +81,11 @@ def classify(
         summary += " The particles differ too little to be told apart in this noise."
     found = replace(none, averages=averages, assignments=assignments, summary=summary)
     return replace(found, leftover=_leftover(found, stack, runner))
+
+
+def check_settings(settings: ClassSettings, stack: Stack) -> None:
+    with about(stack.name):
+        _check(settings, min(len(stack), _TRAINING_PARTICLES), min(stack.shape[1:]))
 
 
 def _check(settings: ClassSettings, sample: int, side: int) -> None:

@@ -14,7 +14,8 @@ from napari_fbspca.core.matching.templates import ShiftPrior
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.pca.settings import Settings
-from napari_fbspca.pipeline.running.runner import Rounds, Runner, single_threaded_blas
+from napari_fbspca.pipeline.running.blas import single_threaded_blas
+from napari_fbspca.pipeline.running.runner import Rounds, Runner
 
 _DEFAULT_REACH = 0.2  # of the box
 _FIRST_SPREAD = 0.12  # of the radius; it is learnt, but starting too narrow would keep it so

@@ -1,8 +1,11 @@
 """Whether a model applies to a stack that it was not fitted on."""
 
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.metadata import Applied
+from napari_fbspca.io.optics import differ
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.pipeline.pca.limits import MODE_AFTER
 from napari_fbspca.pipeline.pca.survey import grey_scale
 
 _REMEDY = "Fit a model to this stack."
@@ -15,7 +18,7 @@ def check_geometry(fitted: Fitted, stack: Stack) -> None:
             f"{stack.name}: its images are {stack.shape[2]} × {stack.shape[1]} px, but the model "
             f"is for {width} × {height} px. {_REMEDY}"
         )
-    if size and stack.pixel_size and abs(stack.pixel_size / size - 1) > 0.02:
+    if size and stack.pixel_size and differ(stack.pixel_size, size):
         raise InputError(
             f"{stack.name}: its pixel size is {stack.pixel_size:g} Å, but the model is for "
             f"{size:g} Å. {_REMEDY}"
@@ -29,9 +32,17 @@ def check_ctf(fitted: Fitted, stack: Stack) -> None:
             f"{stack.name}: the model corrects the CTF, but this stack brings none. "
             "Open the particles through their STAR or .cs file."
         )
-    follows_flag = fitted.settings.ctf == "auto" and plan.ctf != "off"
-    if follows_flag and metadata.premultiplied != (plan.ctf == "premultiplied"):
-        raise InputError(f"{stack.name}: it or the model is premultiplied, but not both. {_REMEDY}")
+    if mismatch := other_treatment(fitted, stack):
+        raise InputError(f"{stack.name}: {mismatch}")
+
+
+def other_treatment(fitted: Fitted, stack: Stack) -> str | None:
+    """If the model went by its list's flags, and this stack's say something else."""
+    mode, applied = fitted.preparation.ctf, stack.metadata.applied
+    if fitted.settings.ctf != "auto" or mode in ("off", MODE_AFTER[applied]):
+        return None
+    expected = next(known for known in Applied if MODE_AFTER[known] == mode)
+    return f"its images are {applied}, but the model's were {expected}. {_REMEDY}"
 
 
 def check_saved_model(fitted: Fitted, stack: Stack) -> list[str]:
@@ -40,7 +51,7 @@ def check_saved_model(fitted: Fitted, stack: Stack) -> list[str]:
     check_ctf(fitted, stack)
     plan, metadata = fitted.preparation, stack.metadata
     remarks = []
-    if plan.ctf == "off" and metadata.ctf is not None:
+    if plan.ctf == "off" and metadata.ctf is not None and MODE_AFTER[metadata.applied] != "off":
         remarks.append("This stack has a CTF, which the model does not correct.")
     if not plan.use_origins and metadata.origins is not None:
         remarks.append("This stack has origins, which the model does not apply.")

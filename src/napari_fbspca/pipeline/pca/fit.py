@@ -1,5 +1,6 @@
 """Algorithm 1 of Zhao and Singer, in one streaming pass."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,7 +9,7 @@ import numpy as np
 from napari_fbspca.core.basis.functions import Basis
 from napari_fbspca.core.imaging.outliers import LISTED, Outliers
 from napari_fbspca.core.pca.moments import Moments
-from napari_fbspca.core.pca.spectrum import Spectrum, ctf_gains
+from napari_fbspca.core.pca.spectrum import Component, Spectrum, check_component, ctf_gains
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
@@ -25,11 +26,15 @@ _PREVIEW_PIXELS, _PREVIEW_IMAGES = 2**23, 2000
 _UNCENTRED_PREVIEW_IMAGES = 500  # more would not sharpen it, since the shifts blur it
 
 
-def fit(stack: Stack, settings: Settings, runner: Runner) -> Fitted:
+def fit(
+    stack: Stack, settings: Settings, runner: Runner, wanted: Collection[Component] = ()
+) -> Fitted:
+    """`wanted` components that cannot exist are refused before the pass over the stack."""
     with about(stack.name):
-        return fit_surveyed(
-            stack, with_centring(stack, survey(stack, settings, runner), runner), runner
-        )
+        surveyed = survey(stack, settings, runner)
+        for k, l in wanted:
+            check_component(transform_for(surveyed.preparation.binned_radius).basis.sizes, k, l)
+        return fit_surveyed(stack, with_centring(stack, surveyed, runner), runner)
 
 
 def with_centring(stack: Stack, surveyed: Survey, runner: Runner) -> Survey:
@@ -64,7 +69,7 @@ def fit_surveyed(stack: Stack, surveyed: Survey, runner: Runner) -> Fitted:
     sizes = [int(np.sum(f.frequencies <= preparation.band_limit)) for f in transform.basis.radial]
     spectrum = Spectrum.of(moments, gains, runner.mapper("Finding the components"), sizes)
     report = (
-        *describe_preparation(preparation, settings),
+        *describe_preparation(preparation, settings, has_ctf=stack.metadata.ctf is not None),
         *surveyed.remarks,
         *describe_images(moments.count, sums.outliers),
     )

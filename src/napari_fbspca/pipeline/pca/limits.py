@@ -4,6 +4,8 @@ import math
 
 from napari_fbspca.core.imaging.extent import SMALLEST_RADIUS
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.metadata import Applied
+from napari_fbspca.io.optics import IN_THE_DOCK, QUANTITIES
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.settings import CtfMode, Settings
 
@@ -11,6 +13,12 @@ SMALLEST_BOX = 8
 LARGEST_BOX = 2048
 LARGEST_RADIUS = 320  # after binning; its tables take about 2 GB
 _COMFORTABLE_BOX = 160
+MODE_AFTER: dict[Applied, CtfMode] = {
+    Applied.NOTHING: "full",
+    Applied.FLIPPING: "flipped",
+    Applied.PREMULTIPLYING: "premultiplied",
+    Applied.CORRECTION: "off",
+}
 
 
 def check(stack: Stack, settings: Settings) -> None:
@@ -58,14 +66,14 @@ def suggested_binning(side: int) -> int:
 def ctf_mode(stack: Stack, wanted: CtfMode) -> CtfMode:
     """What "auto" means for this stack. A correction is never dropped silently."""
     metadata = stack.metadata
-    if wanted == "off" or (wanted == "auto" and metadata.ctf is None and not metadata.ctf_problem):
-        return "off"
-    if metadata.ctf is None:
+    has_none = metadata.ctf is None and not metadata.ctf_problem
+    mode = wanted if wanted != "auto" else "off" if has_none else MODE_AFTER[metadata.applied]
+    if mode != "off" and metadata.ctf is None:
         problem = metadata.ctf_problem or "it has no defocus values"
+        flags = " and ".join(QUANTITIES[name].flag for name in metadata.lacking)
+        remedy = f"Give {flags}, {IN_THE_DOCK}" if flags else "Open a list with the full CTF"
         raise InputError(
-            f"the CTF cannot be corrected, because {problem}. Open a STAR or .cs file with the "
-            "full CTF, or set CTF to off (--ctf off)."
+            f"the CTF cannot be corrected, because {problem}. {remedy}; or set CTF to off "
+            "(--ctf off)."
         )
-    if wanted == "auto":
-        return "premultiplied" if metadata.premultiplied else "full"
-    return wanted
+    return mode

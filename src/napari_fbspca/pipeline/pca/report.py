@@ -43,9 +43,11 @@ def describe_choice(chosen: Filter) -> str:
     return f"{len(weights)} components in use.{remark}"
 
 
-def describe_preparation(preparation: Preparation, settings: Settings) -> list[str]:
+def describe_preparation(
+    preparation: Preparation, settings: Settings, *, has_ctf: bool
+) -> list[str]:
     estimated = "" if settings.radius else ", estimated"
-    uncorrected = "off" if settings.ctf == "off" else "none (no defocus values)"
+    uncorrected = "off" if settings.ctf == "off" or has_ctf else "none (no defocus values)"
     centring = ["by the file's origins"] * preparation.use_origins
     centring += [_describe_search(preparation)] if preparation.centring else []
     notes = [

@@ -9,12 +9,14 @@ from napari_fbspca.core.grid import radii
 from napari_fbspca.core.imaging import background, ctf, extent, noise, outliers, thon
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.metadata import Applied
+from napari_fbspca.io.plausibility import doubts_of_content
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca import limits
 from napari_fbspca.pipeline.pca.batch import Batch, read_squares
 from napari_fbspca.pipeline.pca.centring import should_search
 from napari_fbspca.pipeline.pca.preparation import Preparation
-from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.pca.settings import CtfMode, Settings
 from napari_fbspca.pipeline.running.runner import Runner, batch_size
 
 _LABEL = "Looking at the stack"
@@ -56,6 +58,9 @@ def survey(stack: Stack, settings: Settings, runner: Runner) -> Survey:
     del raw
 
     remarks = [
+        *stack.notes,
+        *(doubts_of_content(stack.sources) if stack.opened is None else ()),
+        *_remarks_on_flags(stack, mode),
         *_doubts_of_radius(radius, estimate, mask, min(plan.shape)),
         *_doubts_of_defocus(plan, sample),
     ]
@@ -170,6 +175,14 @@ def _doubts_of_radius(radius: float, estimate: float, mask: float, side: int) ->
         yield f"The images are masked at {mask:.0f} px; a radius past that keeps noise."
     elif radius < _CUT * estimate < _CUT * (side // 2):
         yield f"The particles seem to reach {estimate:g} px, so this radius cuts them."
+
+
+def _remarks_on_flags(stack: Stack, mode: CtfMode) -> Iterator[str]:
+    applied = stack.metadata.applied
+    if applied is not Applied.NOTHING and mode == "off":
+        yield f"The list says that the images are {applied} already."
+    elif applied is not Applied.NOTHING and mode != limits.MODE_AFTER[applied]:
+        yield f"The list says that the images are {applied} already, but CTF is set to {mode}."
 
 
 def _doubts_of_defocus(plan: Preparation, sample: Stack) -> Iterator[str]:

@@ -2,24 +2,25 @@
 
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, field
+from functools import partial, reduce
 from operator import add
 from typing import Any, TypeVar
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.running.blas import single_threaded_blas
+from napari_fbspca.pipeline.running.installations import check_scheduler, check_workers
 from napari_fbspca.pipeline.running.runner import (
     HEARTBEAT_SECONDS,
     BatchTask,
     Progress,
     Runner,
     batch_size,
-    single_threaded_blas,
 )
 
 T = TypeVar("T")
@@ -34,33 +35,29 @@ class ClusterRunner(Runner):
     """Sends the passes over a whole stack to the cluster. The short steps stay here."""
 
     client: Any
+    _checked: set[str] = field(default_factory=set)  # workers that have this release
+
+    def __post_init__(self) -> None:
+        with _cluster_errors():
+            self._threads()
+            check_scheduler(self.client)
 
     def total(self, label: str, task: BatchTask[T], stack: Stack) -> T:
-        from distributed import KilledWorker
-        from distributed.comm import CommClosedError
-
-        try:
+        with _cluster_errors():
             return reduce(add, self._sums(label, task, stack))
-        except (CancelledError, CommClosedError, KilledWorker, TimeoutError) as error:
-            raise InputError(
-                f"the cluster failed ({type(error).__name__}: {error}). "
-                "Check that its scheduler runs and that its workers have enough memory."
-            ) from error
 
     def _sums(self, label: str, task: BatchTask[T], stack: Stack) -> Iterator[T]:
         size = _BATCHES_PER_TASK * batch_size(stack)
         starts = deque(range(0, len(stack), size))
+        count, running = len(starts), deque[Any]()
+        # Not before a worker is checked: one without the plugin would die of it, and say nothing.
+        self._await_workers(partial(self.progress, label, 0, count))
         # Sent once. Unlike scattered data, a task's result outlives the worker that held it.
         shared = self.client.submit(_unwrap, _Parcel(task), pure=False)
-        running: deque[Any] = deque()
-        count, last_worker_seen = len(starts), time.monotonic()
         try:
             while starts or running:
-                self.progress(label, count - len(starts) - len(running), count)
-                if threads := self._threads():
-                    last_worker_seen = time.monotonic()
-                elif time.monotonic() - last_worker_seen > PATIENCE_SECONDS:
-                    raise TimeoutError(f"it has had no workers for {PATIENCE_SECONDS} s")
+                done = count - len(starts) - len(running)
+                threads = self._await_workers(partial(self.progress, label, done, count))
                 while starts and len(running) <= 2 * threads:
                     start = starts.popleft()
                     running.append(
@@ -74,10 +71,26 @@ class ClusterRunner(Runner):
                 self.client.cancel([shared, *running])
         self.progress(label, count, count)
 
+    def _await_workers(self, report: Callable[[], object]) -> int:
+        """Their threads."""
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        report()
+        while not (threads := self._threads()):
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"it has had no workers for {PATIENCE_SECONDS} s")
+            time.sleep(HEARTBEAT_SECONDS)
+            report()
+        return threads
+
     def _threads(self) -> int:
+        """Of all workers, each of which is checked when it is first seen."""
         with suppress(OSError):
             if self.client.status == "running":
-                return int(sum(self.client.nthreads().values()))
+                workers = self.client.nthreads()
+                if newcomers := sorted(workers.keys() - self._checked):
+                    check_workers(self.client, newcomers)
+                    self._checked.update(newcomers)
+                return int(sum(workers.values()))
         raise TimeoutError("the connection to the scheduler is lost")
 
     def _submit(self, task: Any, part: Stack, start: int) -> Any:
@@ -86,6 +99,21 @@ class ClusterRunner(Runner):
             images = self.client.compute(images)
         parcel = _Parcel(part.portable() if images is None else part.without_images())
         return self.client.submit(_sum_over, task, parcel, images, start, pure=False)
+
+
+@contextmanager
+def _cluster_errors() -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except (CancelledError, CommClosedError, KilledWorker, TimeoutError) as error:
+        raise InputError(
+            f"the cluster failed ({type(error).__name__}: {error}). "
+            "Check that its scheduler runs, and that its workers have enough memory and this "
+            "release of napari-fbspca."
+        ) from error
 
 
 class _Parcel:

@@ -1,21 +1,18 @@
 """Running a function over a stack's batches, with progress and cancellation."""
 
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from itertools import islice
 from operator import add
 from typing import Any, TypeAlias, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
 from napari_fbspca.core.types import Mapper
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.running.blas import limit_this_thread, single_threaded_blas
 
 T = TypeVar("T")
 
@@ -53,7 +50,8 @@ class Runner:
     ) -> Iterator[T]:
         threads, waiting = threads or min(_cores(), _MOST_THREADS), iter(items)
         running: deque[Future[T]] = deque()
-        with single_threaded_blas(), ThreadPoolExecutor(threads, "fbspca") as pool:
+        pool = ThreadPoolExecutor(threads, "fbspca", limit_this_thread)
+        with single_threaded_blas(), pool:
             try:
                 for done in range(len(items)):
                     fresh = islice(waiting, threads + 2 - len(running))
@@ -106,32 +104,3 @@ class Rounds:
 def _cores() -> int:
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
     return len(allowed) or os.cpu_count() or 1
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()  # finding the libraries takes milliseconds
-
-
-class _BlasLimit:
-    """The limit is global, so of overlapping runs the first sets it and the last lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._holders, self._restore = threading.Lock(), 0, ExitStack()
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._holders:
-                self._restore.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-            self._holders += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if not self._holders:
-                    self._restore.close()
-
-
-single_threaded_blas = _BlasLimit()

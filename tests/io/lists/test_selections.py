@@ -1,11 +1,11 @@
-import shutil
-import subprocess
+import pickle
 
 import mrcfile
 import numpy as np
 import pandas as pd
 import pytest
 import starfile
+import yaml
 
 from napari_fbspca import open_stack, save_selection
 from napari_fbspca.errors import InputError
@@ -124,22 +124,63 @@ def test_shifts_of_other_particles_are_refused(tmp_path):
         save_selection(as_stack(IMAGES), tmp_path / "b.mrcs", shifts=SHIFTS)
 
 
-@pytest.mark.skipif(not shutil.which("relion_preprocess"), reason="RELION is not installed")
-def test_relion_extracts_again_on_the_centres(tmp_path):
-    picks, shifts = np.array([[20, 20], [44, 30], [24, 46]]), SHIFTS.astype(int)
-    micrograph = np.zeros((64, 64), "f4")
-    micrograph[*(picks - shifts).T[::-1]] = 1  # a particle lies at its pick, less its shift
-    save_mrc(tmp_path / "mic.mrc", micrograph, 4.0)
-    optics = {"MicrographPixelSize": 4.0, "OpticsGroupName": "one", "ImageSize": 8}
-    optics |= {"ImageDimensionality": 2}
-    columns = {"MicrographName": "mic.mrc", "CoordinateX": picks[:, 0], "CoordinateY": picks[:, 1]}
-    source = save_star(tmp_path / "a.star", IMAGES[:3], 4.0, optics, **columns)
-    save_selection(open_stack(source), tmp_path / "b.star", shifts=shifts)
-    tables = starfile.read(source)
-    listed = tables["particles"][["rlnMicrographName", "rlnOpticsGroup"]][:1]
-    starfile.write({"optics": tables["optics"], "micrographs": listed}, tmp_path / "mics.star")
+def test_a_cs_selection_comes_with_the_group_that_cryosparc_imports(tmp_path):
+    save_mrc(tmp_path / "a.mrc", IMAGES)
+    fields = {"uid": np.arange(6), "blob/path": [b"a.mrc"] * 6, "blob/idx": np.arange(6)}
+    fields |= {"location/center_x_frac": np.ones(6), "alignments_class_1/pose": np.ones(6)}
+    stack = open_stack(save_cs(tmp_path / "a.cs", fields)).select(ROWS)
+    save_selection(stack, tmp_path / "it's: b.cs", shifts=SHIFTS)
+    group = yaml.safe_load((tmp_path / "it's: b.csg").read_text())
+    assert group["group"]["type"] == "particle"
+    types = {"blob": "blob", "location": "location", "alignments_class_1": "alignments3D"}
+    assert group["results"] == {
+        slot: {"metafile": ">it's: b.cs", "num_items": 3, "type": f"particle.{kind}"}
+        for slot, kind in (types | {"alignments2D": "alignments2D"}).items()
+    }
+    assert "alignments2D/class_posterior" in np.load(tmp_path / "it's: b.cs").dtype.names
+    np.testing.assert_array_equal(open_stack(tmp_path / "it's: b.csg")[:], IMAGES[ROWS])
 
-    flags = "--i mics.star --reextract_data_star b.star --recenter --extract --extract_size 16"
-    command = ["relion_preprocess", *flags.split(), "--part_dir", "out/", "--part_star", "c.star"]
-    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    assert mrcfile.read(tmp_path / "out" / "mic.mrcs")[:, 8, 8].tolist() == [1, 1, 1]
+    (tmp_path / "c.csg").write_text("someone else's")
+    with pytest.raises(InputError, match=r"c.csg: the file exists"):
+        save_selection(stack, tmp_path / "c.cs")
+    assert not (tmp_path / "c.cs").exists()
+
+
+def test_indices_for_cryodrgn_count_in_the_original_and_need_no_new_numpy(tmp_path):
+    stack = open_stack(save_star(tmp_path / "a.star", IMAGES))
+    save_selection(stack.select(slice(1, None)).select([3, 0]), tmp_path / "keep.pkl")
+    written = (tmp_path / "keep.pkl").read_bytes()
+    np.testing.assert_array_equal(pickle.loads(written), np.array([4, 1]), strict=True)
+    assert b"_core" not in written
+
+
+@pytest.mark.parametrize("name", ["b.star", "b.cs"])
+def test_what_the_user_gave_is_written_back(tmp_path, name):
+    save_mrc(tmp_path / "a.mrc", IMAGES)
+    fields = {"blob/path": [b"a.mrc"] * 6, "blob/idx": np.arange(6), "ctf/df1_A": [1e4] * 6}
+    given = {"pixel_size": 2, "voltage": 200, "cs": 1.5, "amplitude_contrast": 0.25}
+    stack = open_stack(save_cs(tmp_path / "a.cs", fields), **given).select(ROWS)
+    save_selection(stack, tmp_path / name)
+    assert open_stack(tmp_path / name).metadata.ctf[0].item() == (
+        1e4,
+        1e4,
+        0,
+        200,
+        1.5,
+        0.25,
+        0,
+        0,
+        1,
+        2,
+    )
+
+
+def test_two_contrasts_go_into_a_stack_but_not_into_a_star_file(tmp_path):
+    signs = np.array([1, 1, -1, 1, 1, -1], "f4")
+    save_mrc(tmp_path / "a.mrc", IMAGES * signs[:, None, None])
+    fields = {"blob/path": [b"a.mrc"] * 6, "blob/idx": np.arange(6), "blob/sign": signs}
+    stack = open_stack(save_cs(tmp_path / "a.cs", fields)).select(ROWS)
+    with pytest.raises(InputError, match="both contrasts"):
+        save_selection(stack, tmp_path / "b.star")
+    save_selection(stack, tmp_path / "b.mrcs")
+    np.testing.assert_array_equal(mrcfile.read(tmp_path / "b.mrcs"), IMAGES[ROWS])

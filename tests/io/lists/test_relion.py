@@ -3,9 +3,10 @@ import os
 import numpy as np
 import psutil
 import pytest
+import tifffile
 
 from napari_fbspca import open_stack
-from napari_fbspca.errors import InputError
+from napari_fbspca.errors import InputError, InputWarning
 from tests.synthetic import save_mrc
 
 IMAGES = np.arange(3 * 8 * 8, dtype="f4").reshape(3, 8, 8)
@@ -68,6 +69,7 @@ FORMS = {
     "UTF-16": STAR.encode("utf-16"),
     "Latin-1 comment": ("# 2 Å\n" + STAR).encode("latin-1"),
     "quotes": STAR.replace("000003@Extract/a.mrcs", '"3@Extract/it\'s a #1.mrcs"'),
+    "from cryoSPARC": STAR.replace("@", "@>"),
     "backslashes": STAR.replace("/", "\\"),
 }
 
@@ -142,3 +144,46 @@ def test_many_stacks_in_shuffled_order_keep_no_file_open(read, tmp_path, rng):
     stack = read("data_\nloop_\n_rlnImageName\n" + rows)
     np.testing.assert_array_equal(stack[:], IMAGES[images] + files[:, None, None])
     assert not [f for f in psutil.Process(os.getpid()).open_files() if str(tmp_path) in f.path]
+
+
+def test_a_moved_project_with_full_paths_is_found_with_a_warning(read):
+    with pytest.warns(InputWarning, match="as if the project had moved"):
+        stack = read(STAR.replace("@Extract", "@/old/project/Extract"))
+    np.testing.assert_array_equal(stack[0], IMAGES[2])
+
+
+def test_a_tiff_that_a_list_names_is_read_bottom_up_as_in_relion(read, tmp_path):
+    tifffile.imwrite(tmp_path / "Extract" / "a.tif", IMAGES, photometric="minisblack")
+    np.testing.assert_array_equal(read(STAR.replace("a.mrcs", "a.tif"))[0], IMAGES[2, ::-1])
+    np.testing.assert_array_equal(open_stack(tmp_path / "Extract" / "a.tif")[2], IMAGES[2])
+
+
+@pytest.mark.parametrize("data", ["Refine/job9/data.star", "/gone/data.star"])
+def test_an_optimiser_opens_as_its_particles_with_its_flags(read, tmp_path, data):
+    place = tmp_path / ("Select/job2/data.star" if "gone" in data else data)
+    place.parent.mkdir(parents=True)
+    place.write_text(STAR)
+    text = f"data_optimiser_general\n_rlnExperimentalDataStarFile {data}\n"
+    stack = read(f"{text}_rlnCtfDataArePhaseFlipped 1\n")
+    np.testing.assert_array_equal(stack[:], [IMAGES[2], -IMAGES[0]])
+    assert stack.metadata.applied == "phase-flipped"
+    assert place in stack.files
+    place.unlink()
+    with pytest.raises(InputError, match=r"data.star, which was not found"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("data_general\n_rlnTomoSubTomosAre2DStacks 1\n" + STAR, "RELION 5's tomography form"),
+        ("data_\n_rlnTomoParticlesFile p.star\n", "tomography list"),
+        ("data_\nloop_\n_rlnImageName\n_rlnImageDimensionality\na.mrc 3\n", "3D subtomograms"),
+        ("data_\nloop_\n_rlnImageName\nExtract/a.mrcs\n", "subtomogram"),
+    ],
+    ids=["tilt stacks", "optimisation set", "subtomograms", "RELION 3 subtomograms"],
+)
+def test_tomography_is_named_with_a_way_to_convert_it(read, text, message):
+    with pytest.raises(InputError, match=f"{message}.*relion_project") as caught:
+        read(text)
+    assert "belong together" not in str(caught.value)

@@ -1,0 +1,30 @@
+"""Running a command, so that a warning or bad input takes one line."""
+
+import logging
+import sys
+import warnings
+from argparse import Namespace
+from io import TextIOWrapper
+
+from napari_fbspca.cli import commands, jobs
+from napari_fbspca.errors import InputError, InputWarning, explain
+
+
+def dispatch(arguments: Namespace) -> int:
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every console can show σ or Å
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # our one message says it
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", InputWarning)
+        warnings.showwarning = _show_warning
+        try:
+            module = jobs if arguments.command in ("denoise", "classify") else commands
+            getattr(module, arguments.command or "demonstrate")(arguments)
+        except (InputError, MemoryError) as error:
+            print(f"fbspca: {explain(error)}", file=sys.stderr)
+            return 1
+    return 0
+
+
+def _show_warning(message: object, *details: object, **more: object) -> None:
+    print(f"fbspca: warning: {message}", file=sys.stderr)

@@ -1,0 +1,70 @@
+"""Which files hold images, and opening any of them."""
+
+from pathlib import Path
+
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.images import mrc
+from napari_fbspca.io.source import Source, reading
+
+TIFF_SUFFIXES = ".tif", ".tiff", ".btf"
+IMAGE_SUFFIXES = TIFF_SUFFIXES + tuple(
+    suffix + packed for suffix in mrc.SUFFIXES for packed in ("", ".gz", ".bz2")
+)
+_BY_EMAN2 = "Convert it with EMAN2: e2proc2d.py {name} particles.mrcs"
+_FOREIGN = {
+    (".spi", ".spider", ".stk", ".xmp"): f"it is a SPIDER file, which is not read. {_BY_EMAN2}",
+    (".hed", ".img"): f"it is an IMAGIC file, which is not read. {_BY_EMAN2}",
+    (".hdf", ".hdf5", ".h5"): f"it is an HDF file, as EMAN2's, which is not read. {_BY_EMAN2}",
+    (".lst",): f"it is an EMAN2 list, which is not read. {_BY_EMAN2}",
+    (".dm3", ".dm4"): "it is a DigitalMicrograph file (DM3 or DM4), which is not read. "
+    "Convert it with IMOD: dm2mrc {name} particles.mrcs",
+    (".eer",): "it is an EER movie. Correct its motion, and pick and extract particles first.",
+    (".par",): "it is a Frealign list, which is not read. Export a STAR file from cisTEM.",
+    (".npz",): "it may be a saved model, but is no stack. Give a model as --model, and the "
+    "particles as the file.",
+}
+
+
+def has_suffix(path: Path, suffixes: tuple[str, ...]) -> bool:
+    return path.name.lower().endswith(suffixes)
+
+
+def open_images(
+    path: Path, signed_bytes: bool | None, *, alone: bool = False, listed: bool = False
+) -> list[Source]:
+    """A file's images.
+
+    Opened `alone`, an OME-TIFF brings the other files of its set. What is `listed` as a stack is
+    taken for MRC whatever its suffix, as in RELION's "N@a.ali:mrcs".
+    """
+    if has_suffix(path, TIFF_SUFFIXES):
+        from napari_fbspca.io.images.tiff import open_tiff  # slow to import, and often not needed
+
+        return open_tiff(path, alone=alone)
+    with reading(path):
+        path.stat()
+        _refuse_foreign(path)
+        if not listed and not has_suffix(path, IMAGE_SUFFIXES):
+            raise InputError(
+                "this kind of file is not known as a stack. Open MRC or TIFF files, or one list: "
+                ".star, .cs, .csg or .txt."
+            )
+    return [mrc.open_mrc(path, signed_bytes=signed_bytes)]
+
+
+def images_in(folder: Path) -> list[Path]:
+    with reading(folder):
+        # Hidden files include the "._name" companions that macOS leaves on shared disks.
+        visible = sorted(path for path in folder.iterdir() if path.name[0] != ".")
+        if files := [path for path in visible if has_suffix(path, IMAGE_SUFFIXES)]:
+            return files
+        for path in visible:
+            with reading(path):
+                _refuse_foreign(path)
+        raise InputError("the folder has no MRC or TIFF files. Choose one that has.")
+
+
+def _refuse_foreign(path: Path) -> None:
+    for suffixes, message in _FOREIGN.items():
+        if has_suffix(path, suffixes):
+            raise InputError(message.format(name=path.name))

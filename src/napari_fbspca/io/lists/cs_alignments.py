@@ -1,0 +1,101 @@
+"""The slots in which cryoSPARC keeps shifts, each in pixels of its own psize_A.
+
+alignments2D, alignments3D    one alignment
+alignments_class_N            a slot for each class of an ab initio or heterogeneous job
+alignments3D_multi            the same, with the classes along an axis
+"""
+
+import numpy as np
+from natsort import natsorted
+
+from napari_fbspca.core.types import Array, Shifts
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.lists.cs_files import Dataset, slot_of
+from napari_fbspca.io.metadata import ListedOrigins
+
+_BY_PREFERENCE = "alignments3D", "alignments3D_multi", "alignments_class_", "alignments2D"
+# cryoSPARC takes a slot only with all its fields.
+_NEW_SLOT = {
+    "split": np.uint32(0), "class": np.uint32(0), "alpha": np.float32(1),
+    "class_posterior": np.float32(1),
+} | dict.fromkeys(
+    [
+        "pose", "psize_A", "error", "error_min", "resid_pow", "slice_pow", "image_pow",
+        "cross_cor", "alpha_min", "weight", "pose_ess", "shift_ess", "class_ess",
+    ],
+    np.float32(0),
+)  # fmt: skip
+
+
+def numbers(fields: dict[str, Array], label: str, shape: tuple[int, ...] = ()) -> Array:
+    values = fields[label]
+    if values.dtype.kind not in "iuf" or values.shape[1:] != shape or not np.isfinite(values).all():
+        raise InputError(f"its field {label} does not hold the numbers it should. Export it again.")
+    return values.astype(float)
+
+
+def slots_in_use(dataset: Dataset) -> list[str]:
+    """Those of the latest alignment."""
+    return next(iter(_alignments(dataset)), [])
+
+
+def _alignments(dataset: Dataset) -> list[list[str]]:
+    """The slots of each alignment: a job's own before those it handed on, and 3D before 2D."""
+    slots = natsorted(slot_of(name) for name in dataset.fields if name.endswith("/shift"))
+    found = [[s for s in slots if s.rstrip("0123456789") == kind] for kind in _BY_PREFERENCE]
+    return sorted(filter(None, found), key=lambda alignment: alignment[0] not in dataset.fresh)
+
+
+def read_origins(dataset: Dataset) -> tuple[ListedOrigins | None, list[str]]:
+    """Each particle's shift in its likeliest class, and a note if there was a choice."""
+    if not (alignments := _alignments(dataset)):
+        return None, []
+    fields, (slots, *older) = dataset.fields, alignments
+    shifts, sizes, posteriors = (
+        np.concatenate(parts, axis=1)
+        for parts in zip(*(_by_class(fields, slot) for slot in slots), strict=True)
+    )
+    likeliest = np.arange(len(shifts)), posteriors.argmax(axis=1)
+    shifts, sizes = shifts[likeliest], sizes[likeliest]
+    if "blob/psize_A" in fields and sizes.any():
+        sizes = np.where(sizes > 0, sizes, numbers(fields, "blob/psize_A"))
+    in_angstrom = bool(np.all(sizes > 0))
+    origins = ListedOrigins(shifts * sizes[:, None] if in_angstrom else shifts, in_angstrom)
+    unused = " or ".join(alignment[0] for alignment in older)
+    return origins, [f"Origins: from {', '.join(slots)}, not from {unused}."] * bool(older)
+
+
+def _by_class(fields: dict[str, Array], slot: str) -> tuple[Array, Array, Array]:
+    """A slot's (n, classes, 2) shifts, and (n, classes) pixel sizes and posteriors."""
+    count, *inner = fields[f"{slot}/shift"].shape
+    classes = (max(1, inner[0]),) if len(inner) == 2 else ()
+    shifts = numbers(fields, f"{slot}/shift", (*classes, 2)).reshape(count, -1, 2)
+
+    def optional(name: str) -> Array:
+        if (label := f"{slot}/{name}") not in fields:
+            return np.zeros(shifts.shape[:2])
+        values = numbers(fields, label, classes if fields[label].ndim > 1 else ())
+        return np.broadcast_to(values.reshape(count, -1), shifts.shape[:2])
+
+    return shifts, optional("psize_A"), optional("class_posterior")
+
+
+def put_origins(
+    fields: dict[str, Array], slots: list[str], origins: Shifts, pixel_size: float | None
+) -> list[str]:
+    """Write origins into the slots in use, or else a new one; return those slots.
+
+    alignments3D gets them too, since that is what cryoSPARC's extraction centres on.
+    """
+    if not slots:
+        slots = ["alignments2D"]
+        fields["alignments2D/shift"] = origins
+        for name, value in _NEW_SLOT.items():
+            fields.setdefault(f"alignments2D/{name}", np.full(len(origins), value))
+        fields["alignments2D/psize_A"] = np.full(len(origins), pixel_size or 0, np.float32)
+    for slot in {*slots, *["alignments3D"] * ("alignments3D/shift" in fields)}:
+        sizes = _by_class(fields, slot)[1][..., None]
+        binning = np.where(sizes > 0, sizes / pixel_size, 1) if pixel_size else np.ones_like(sizes)
+        shifts = (origins[:, None] / binning).astype(np.float32)
+        fields[f"{slot}/shift"] = shifts.reshape(fields[f"{slot}/shift"].shape)
+    return slots

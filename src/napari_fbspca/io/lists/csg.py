@@ -1,0 +1,89 @@
+"""cryoSPARC's result groups: a .csg names, for each slot, the .cs file that holds it."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+import yaml
+
+from napari_fbspca.errors import InputError, brief
+from napari_fbspca.io.lists.locating import as_path, first_file, project_folders
+from napari_fbspca.io.source import SIGNATURE
+
+_LARGEST = 2**20
+_LAYOUT_OF = "v4.4.1"  # the release whose files ours follow
+_OURS = re.compile(rf"Selected in {SIGNATURE}(?:; centred by (\w+))?")
+# Numbered and second slots have the type of the first.
+_TYPES = {"alignments_class_": "alignments3D", "components_mode_": "components", "blob_": "blob"}
+_DAMAGE = yaml.YAMLError, AttributeError, LookupError, RecursionError, TypeError, ValueError
+
+
+@dataclass(frozen=True)
+class Metafile:
+    path: Path
+    slots: list[str]
+    count: int | None  # of particles, as the group states it
+
+
+def read_group(path: Path) -> list[Metafile]:
+    if (size := path.stat().st_size) > _LARGEST:
+        raise InputError(f"it has {size:,} bytes, but the limit is {_LARGEST:,}. Export it again.")
+    slots: dict[str, list[str]] = {}
+    counts: dict[str, int] = {}
+    try:
+        # The plainest loader: every value stays text, and no tag builds an object.
+        group = yaml.load(path.read_bytes(), yaml.BaseLoader)
+        kind = group.get("group", {}).get("type", "particle").strip()
+        for slot, result in group["results"].items():
+            name = result["metafile"].removeprefix(">")
+            slots.setdefault(name, []).append(slot)
+            if "num_items" in result:
+                counts[name] = int(result["num_items"])
+    except _DAMAGE as error:
+        raise InputError(
+            f"it is not a readable .csg file ({brief(error)}). Export it again."
+        ) from error
+    if kind != "particle" or not slots:
+        raise InputError(f"this {kind} group holds no particles. Open a job's particles.")
+    return [Metafile(_find(name, path), slots[name], counts.get(name)) for name in slots]
+
+
+def _find(name: str, group: Path) -> Path:
+    places = [folder / as_path(name) for folder in project_folders(group)]
+    if (file := first_file([*places, group.parent / as_path(name).name])) is None:
+        raise InputError(f"it names {name}, which was not found. Keep them in one folder.")
+    return file
+
+
+def group_beside(metafile: Path) -> Path:
+    return metafile.with_suffix(".csg")
+
+
+def group_text(metafile: Path, slots: Iterable[str], count: int, centred_by: str | None) -> str:
+    """A group whose slots are all in one file beside it."""
+
+    def result(slot: str) -> dict[str, object]:
+        kind = next((kind for start, kind in _TYPES.items() if slot.startswith(start)), slot)
+        return {"metafile": f">{metafile.name}", "num_items": count, "type": f"particle.{kind}"}
+
+    description = f"Selected in {SIGNATURE}" + (f"; centred by {centred_by}" if centred_by else "")
+    about = {"description": description, "name": "particles", "title": metafile.stem}
+    group = {
+        "created": datetime.now(UTC).replace(tzinfo=None),
+        "group": about | {"type": "particle"},
+        "results": {slot: result(slot) for slot in slots},
+        "version": _LAYOUT_OF,
+    }
+    return yaml.safe_dump(group, width=1000)
+
+
+def our_centring(metafile: Path) -> frozenset[str] | None:
+    """For a selection that we wrote, the slot that centres it, if any; None for other files."""
+    try:
+        with group_beside(metafile).open(errors="replace") as file:
+            match = _OURS.search(file.read(_LARGEST))
+    except OSError:
+        return None
+    return match and frozenset(filter(None, match.groups()))

@@ -1,0 +1,27 @@
+"""Which files are lists of particles, and reading any of them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from napari_fbspca.io.images.files import has_suffix
+from napari_fbspca.io.lists import cistem, cryosparc, relion
+from napari_fbspca.io.lists.star_tables import read_tables
+from napari_fbspca.io.metadata import ParticleList
+
+CRYOSPARC_SUFFIXES = ".cs", ".csg"
+LIST_SUFFIXES = ".star", *CRYOSPARC_SUFFIXES, ".txt"
+
+
+def are_particle_list(paths: Sequence[Path]) -> bool:
+    """Whether these files make one list with a row for each particle. Only .cs come in parts."""
+    suffixes = (".cs",) if paths[1:] else (".star", *CRYOSPARC_SUFFIXES)
+    return all(has_suffix(path, suffixes) and not path.is_dir() for path in paths)
+
+
+def read_list(paths: Sequence[Path]) -> ParticleList:
+    if has_suffix(paths[0], CRYOSPARC_SUFFIXES):
+        return cryosparc.read_cs(paths)
+    tables = read_tables(paths[0])
+    if table := cistem.particle_table(tables):
+        return cistem.read_table(paths[0], table)
+    return relion.read_star(paths[0], tables)

@@ -1,0 +1,228 @@
+"""Reading RELION's STAR files, 3.0 to 5: lists of particles, and optimisers that name one."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.lists.locating import as_path, first_file, project_folders
+from napari_fbspca.io.lists.naming import read_roots
+from napari_fbspca.io.lists.star_tables import Table, read_tables
+from napari_fbspca.io.metadata import Applied, ListedOrigins, ParticleList
+from napari_fbspca.io.optics import differ
+from napari_fbspca.io.source import reading
+
+CTF_LABELS = {
+    "defocus_u_angstrom": "rlnDefocusU",
+    "defocus_v_angstrom": "rlnDefocusV",
+    "defocus_angle_degrees": "rlnDefocusAngle",
+    "voltage_kv": "rlnVoltage",
+    "spherical_aberration_mm": "rlnSphericalAberration",
+    "amplitude_contrast": "rlnAmplitudeContrast",
+    "phase_shift_degrees": "rlnPhaseShift",
+    "b_factor_angstrom2": "rlnCtfBfactor",
+    "scale": "rlnCtfScalefactor",
+    "pixel_size_angstrom": "rlnImagePixelSize",
+}
+# Where several are set, the first says what the images are.
+FLAGS = {
+    Applied.CORRECTION: "rlnCtfDataAreCtfCorrected",
+    Applied.PREMULTIPLYING: "rlnCtfDataAreCtfPremultiplied",
+    Applied.FLIPPING: "rlnCtfDataArePhaseFlipped",
+}
+IMAGE_NAME, GROUP = "rlnImageName", "rlnOpticsGroup"
+_DATA_FILE, _CORRECTS = "rlnExperimentalDataStarFile", "rlnDoCorrectCtf"
+_TILT_STACKS = "rlnTomoSubTomosAre2DStacks"
+_NUMERIC = [
+    *CTF_LABELS.values(), *FLAGS.values(), GROUP, "rlnDetectorPixelSize", "rlnMagnification",
+    "rlnPixelSize", "rlnOriginX", "rlnOriginY", "rlnOriginXAngst", "rlnOriginYAngst",
+    "rlnImageSize", "rlnImageDimensionality",
+]  # fmt: skip
+_REFERENCE = re.compile(r"(?:(\d{1,12})@)?>?(.+?)(?::(?:mrcs?|tiff?))?", re.DOTALL)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RelionList(ParticleList):
+    tables: list[Table]
+
+
+def read_star(path: Path, tables: list[Table]) -> RelionList:
+    if (data_file := _setting(tables, _DATA_FILE)) is None:
+        return _read_particles(path, tables, [])
+    beside = path.with_name(as_path(data_file).name or path.name)
+    data = first_file([beside, *(folder / as_path(data_file) for folder in project_folders(path))])
+    if data is None:
+        raise InputError(
+            f"this optimiser's particles are in {data_file}, which was not found. "
+            "Keep the two files in one folder."
+        )
+    with reading(data):
+        listed = _read_particles(data, read_tables(data), tables)
+    if _setting(tables, _CORRECTS) == "0" and "defocus_u_angstrom" in listed.ctf:
+        note = "That RELION job left the CTF uncorrected. To do the same, set CTF to off."
+        return replace(listed, notes=(*listed.notes, note))
+    return listed
+
+
+def _read_particles(path: Path, tables: list[Table], optimiser: list[Table]) -> RelionList:
+    _refuse_tomography(tables)
+    particles = particle_table(tables)
+    text = particles.columns([IMAGE_NAME, *_NUMERIC])
+    files, indices = _references(particles, text.pop(IMAGE_NAME))
+    own = {label: particles.numbers(label, values) for label, values in text.items()}
+    optics = optics_table(tables)
+    shared = {} if optics is None else _by_particle(optics, particles, own.get(GROUP))
+    columns = shared | own
+    if np.any(columns.get("rlnImageDimensionality", 2) == 3):
+        raise InputError(
+            "it is a tomography list, whose particles are 3D subtomograms. Project them with "
+            "relion_project, and open the projections."
+        )
+    sizes = _pixel_sizes(columns)
+    ctf = {name: columns[label] for name, label in CTF_LABELS.items() if label in columns}
+    if sizes:
+        ctf["pixel_size_angstrom"] = next(iter(sizes.values()))
+    general = [table for table in tables if table not in (particles, optics)]
+    return RelionList(
+        path=path,
+        files=files,
+        indices=indices,
+        ctf=ctf,
+        labels=CTF_LABELS,
+        box=columns.get("rlnImageSize"),
+        origins=_origins(columns),
+        applied=_applied(columns, general + optimiser),
+        roots=read_roots(path),
+        notes=tuple(_contradictions(own, shared, sizes)),
+        tables=tables,
+    )
+
+
+def particle_table(tables: list[Table]) -> Table:
+    found = [table for table in tables if IMAGE_NAME in table]
+    if not found:
+        raise InputError(
+            f"it has no {IMAGE_NAME} column, so it lists no particle images. "
+            "Open the particles.star of an Extract, Select or Refine job."
+        )
+    if found[1:]:
+        raise InputError(f"{len(found)} of its tables list images. Merge them, or keep one.")
+    if not found[0].rows:
+        raise InputError("its table of particles has no rows. Export it again.")
+    return found[0]
+
+
+def optics_table(tables: list[Table]) -> Table | None:
+    return next((t for t in tables if t.name.lower() == "optics" and IMAGE_NAME not in t), None)
+
+
+def _setting(tables: list[Table], label: str) -> str | None:
+    """The value of a label that stands once in a file."""
+    table = next((table for table in tables if label in table and table.rows), None)
+    return None if table is None else table.columns([label])[label][0]
+
+
+def _refuse_tomography(tables: list[Table]) -> None:
+    if _setting(tables, _TILT_STACKS) == "1":
+        raise InputError(
+            "it is a list in RELION 5's tomography form: each particle is a stack of tilts, whose "
+            "CTFs are in tomograms.star. Open the tilt stacks themselves to analyse them without "
+            "a CTF, or extract 3D subtomograms and project them with relion_project."
+        )
+    labels = [label.lower() for table in tables for label in table.labels]
+    if IMAGE_NAME.lower() not in labels and any(name.startswith("rlntomo") for name in labels):
+        raise InputError(
+            "it is a RELION tomography list, with no 2D particle images. Extract 3D subtomograms, "
+            "project them with relion_project, and open the projections."
+        )
+
+
+def parse_reference(name: str) -> tuple[int | None, str]:
+    """ "N@path" as (N, path), without RELION's ":mrcs" and the ">" that cryoSPARC leaves."""
+    match = _REFERENCE.fullmatch(name)
+    number, file = match.groups() if match else (None, name)
+    return int(number) if number else None, file
+
+
+def _references(table: Table, names: Sequence[str]) -> tuple[list[str], Array]:
+    numbers, files = zip(*map(parse_reference, names), strict=True)
+    if 0 in numbers:
+        row = numbers.index(0)
+        raise InputError(
+            f"line {table.lines[row]} names {names[row]}, but images count from 1. Renumber them."
+        )
+    return list(files), np.array([number or 0 for number in numbers]) - 1
+
+
+def _by_particle(optics: Table, particles: Table, groups: Array | None) -> dict[str, Array]:
+    """The optics table's columns, with a value for every particle."""
+    columns = {
+        label: optics.numbers(label, text) for label, text in optics.columns(_NUMERIC).items()
+    }
+    if groups is None or GROUP not in columns:
+        if len(optics.rows) != 1:
+            raise InputError(f"it lacks the {GROUP} column that joins its tables. Add it.")
+        rows = np.zeros(len(particles.rows), int)
+    else:
+        row_of = {group: row for row, group in enumerate(columns[GROUP].tolist())}
+        if len(row_of) < len(optics.rows):
+            raise InputError(f"data_optics lists an {GROUP} twice. Give each its own number.")
+        rows = np.array([row_of.get(group, -1) for group in groups.tolist()])
+        if rows.min() < 0:
+            raise InputError(
+                f"line {particles.lines[int(rows.argmin())]} has optics group "
+                f"{groups[rows.argmin()]:g}, which data_optics does not list. Add it there."
+            )
+    return {label: values[rows] for label, values in columns.items()}
+
+
+def _pixel_sizes(columns: dict[str, Array]) -> dict[str, Array]:
+    """By the labels that they come from, the one that counts first."""
+    sizes = {"rlnImagePixelSize": columns.get("rlnImagePixelSize")}
+    if {"rlnDetectorPixelSize", "rlnMagnification"} <= columns.keys():
+        with np.errstate(all="ignore"):
+            micrometres = columns["rlnDetectorPixelSize"] / columns["rlnMagnification"]
+            sizes["rlnMagnification"] = 10_000 * micrometres
+    sizes["rlnPixelSize"] = columns.get("rlnPixelSize")
+    return {label: values for label, values in sizes.items() if values is not None}
+
+
+def _contradictions(
+    own: dict[str, Array], shared: dict[str, Array], sizes: dict[str, Array]
+) -> Iterator[str]:
+    for label in sorted(own.keys() & shared.keys()):
+        if (rows := np.flatnonzero(~np.isclose(own[label], shared[label], rtol=1e-3))).size:
+            yield (
+                f"{label} is {shared[label][rows[0]]:g} in the optics table, but "
+                f"{own[label][rows[0]]:g} in the particles' own column, which is used."
+            )
+    for first, other in zip(sizes, list(sizes)[1:2], strict=False):
+        if differ(used := sizes[first][0], unused := sizes[other][0]):
+            yield f"Pixel size: {first} gives {used:g} Å, which is used, and {other} {unused:g} Å."
+
+
+def _applied(columns: dict[str, Array], general: list[Table]) -> Applied:
+    for applied, label in FLAGS.items():
+        flags = np.asarray(columns.get(label, 0)) != 0
+        if flags.all() or (_setting(general, label) or "").lower() in ("1", "true"):
+            return applied
+        if flags.any():
+            raise InputError(f"only some particles are {applied}. Analyse each kind apart.")
+    return Applied.NOTHING
+
+
+def _origins(columns: dict[str, Array]) -> ListedOrigins | None:
+    for unit in "Angst", "":
+        labels = [f"rlnOriginX{unit}", f"rlnOriginY{unit}"]
+        if not any(label in columns for label in labels):
+            continue
+        if missing := [label for label in labels if label not in columns]:
+            raise InputError(
+                f"its origins cannot be applied without {missing[0]}. Add that column."
+            )
+        return ListedOrigins(np.column_stack([columns[label] for label in labels]), bool(unit))
+    return None

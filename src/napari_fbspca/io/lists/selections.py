@@ -1,0 +1,76 @@
+"""Writing some of a stack's particles as a list that points at the original images."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.images import mrc
+from napari_fbspca.io.images.files import has_suffix
+from napari_fbspca.io.images.raw import RawImages
+from napari_fbspca.io.lists.cryosparc import CryosparcList, write_cs
+from napari_fbspca.io.lists.files import CRYOSPARC_SUFFIXES, are_particle_list, read_list
+from napari_fbspca.io.lists.relion_writing import write_star
+from napari_fbspca.io.metadata import ParticleList
+from napari_fbspca.io.notes import Doubt, some_files
+from napari_fbspca.io.source import BottomUp, Source, reading
+from napari_fbspca.io.stack import Stack
+
+
+def check_list(path: Path, stack: Stack) -> None:
+    """Refuse a .star or .cs list that these particles cannot be written as."""
+    is_cs = has_suffix(path, (".cs",))
+    if is_cs and not (stack.opened and has_suffix(stack.opened.paths[0], CRYOSPARC_SUFFIXES)):
+        raise InputError(
+            f"{path}: these particles came from no .cs file, so they have no uids. Save as .star."
+        )
+    if not all(map(_can_be_listed, _used_sources(stack))):
+        raise InputError(
+            f"{path}: a list can only point at plain MRC files, which these images are not in. "
+            "Save the selection as a stack."
+        )
+    if not is_cs and (inverted := stack.metadata.inverted) is not None and 0 < inverted.mean() < 1:
+        raise InputError(
+            f"{path}: these particles are stored in both contrasts, which a STAR file cannot say. "
+            "Save the selection as .cs, or as a stack."
+        )
+
+
+def write_list(path: Path, stack: Stack) -> list[str]:
+    """After `check_list`. Returns what the user should know about the file."""
+    listed = _read_again(stack)
+    if has_suffix(path, (".cs",)):
+        assert isinstance(listed, CryosparcList)
+        write_cs(path, stack, listed)
+        return []
+    return [*write_star(path, stack, listed), *_doubts_of_pixels(stack)]
+
+
+def _used_sources(stack: Stack) -> list[Source]:
+    return [stack.sources[number] for number in np.unique(stack.locate()[0]).tolist()]
+
+
+def _can_be_listed(source: Source) -> bool:
+    """RELION would see a TIFF upside down, unless it came from RELION's list."""
+    return isinstance(source, BottomUp) or mrc.is_plain(source)
+
+
+def _doubts_of_pixels(stack: Stack) -> Iterator[Doubt]:
+    sources = [source for source in _used_sources(stack) if isinstance(source, RawImages)]
+    if wrapped := [source.path for source in sources if source.is_unsigned_by_exception]:
+        yield Doubt(
+            f"RELION takes the pixels of {some_files(wrapped)} as signed, which they are not. "
+            "Save the selection as a stack."
+        )
+
+
+def _read_again(stack: Stack) -> ParticleList | None:
+    """The stack's list, which is not kept in memory."""
+    if stack.opened is None or not are_particle_list(stack.opened.paths):
+        return None
+    with reading(stack.opened.paths[0]):
+        listed = read_list(stack.opened.paths)
+        if listed.checksum() != stack.list_checksum:
+            raise InputError("it has changed since it was opened. Open it again.")
+    return listed

@@ -1,0 +1,31 @@
+"""What the readers and writers have to tell the user, short of an error."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from napari_fbspca.errors import InputWarning
+
+
+class Doubt(str):
+    """A note that the user should act on. It is also raised as a warning."""
+
+
+def warn_of_doubts(name: object, notes: Iterable[str]) -> None:
+    """For a public function; the warnings point at its caller."""
+    for note in notes:
+        if isinstance(note, Doubt):
+            warnings.warn(f"{name}: {note}", InputWarning, stacklevel=3)
+
+
+def some_files(paths: Sequence[Path | None]) -> str:
+    """The first of them by name, and a count of the rest."""
+    first, *others = dict.fromkeys(paths)
+    name = first.name if first else "the images"
+    return f"{name} (and {len(others):,} more)" if others else name
+
+
+def flattened(axes: Sequence[int]) -> str:
+    """Follows "In a.tif, "."""
+    lengths = " × ".join(map(str, axes))
+    return f"all {lengths} images count as particles. If an axis is channels, split them first."

@@ -1,0 +1,236 @@
+"""Settling the pixel size and the CTF, from what the user, the list and the headers say.
+
+The user overrides the list, and the list the headers. Whatever is overridden or assumed is noted.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from numbers import Real
+
+import numpy as np
+
+from napari_fbspca.core.imaging.ctf import PARAMETERS
+from napari_fbspca.core.types import Array, Shifts
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.metadata import Applied, Metadata, ParticleList
+from napari_fbspca.io.notes import Doubt, some_files
+from napari_fbspca.io.source import Source
+
+PIXEL_SIZE = "pixel_size_angstrom"
+IN_THE_DOCK = "or under Microscope in the Analyse dock"
+_TOLERANCE = 0.02  # optics groups differ by a calibration's worth, and binning by far more
+_PLACEHOLDER_SIZE = 1.0  # what many programs put in a header when they know no pixel size
+# RELION's. It has none for the voltage and Cs, and refuses a list without them.
+_DEFAULTS = {
+    "defocus_angle_degrees": 0.0,
+    "amplitude_contrast": 0.0,
+    "phase_shift_degrees": 0.0,
+    "b_factor_angstrom2": 0.0,
+    "scale": 1.0,
+}
+_RANGES = {
+    "voltage_kv": (1, 1e4),
+    "spherical_aberration_mm": (-100, 100),
+    "amplitude_contrast": (-1, 1),
+    "scale": (-1e3, 1e3),
+    PIXEL_SIZE: (1e-3, 1e6),
+}
+_ANY_RANGE = -1e8, 1e8
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One of the numbers that the user can give."""
+
+    parameter: str  # its field in `PARAMETERS`
+    title: str
+    unit: str
+    flag: str
+
+    def spelt(self, value: float) -> str:
+        return f"{value:g} {self.unit}".strip()
+
+    @property
+    def remedy(self) -> str:
+        return f"{self.flag}, {IN_THE_DOCK}"
+
+
+QUANTITIES = {
+    "pixel_size": Quantity(PIXEL_SIZE, "Pixel size", "Å", "--pixel-size"),
+    "voltage": Quantity("voltage_kv", "Voltage", "kV", "--voltage"),
+    "cs": Quantity("spherical_aberration_mm", "Cs", "mm", "--cs"),
+    "amplitude_contrast": Quantity(
+        "amplitude_contrast", "Amplitude contrast", "", "--amplitude-contrast"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Optics:
+    """What the user has given, under the keywords of `open_stack`."""
+
+    pixel_size: float | None = None
+    voltage: float | None = None
+    cs: float | None = None
+    amplitude_contrast: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in self.stated.items():
+            quantity = QUANTITIES[name]
+            low, high = _RANGES[quantity.parameter]
+            if not (isinstance(value, Real) and low <= value <= high):
+                raise InputError(
+                    f"{quantity.title.lower()} ({quantity.flag}) is {value!r}. "
+                    f"Give a number from {low:g} to {quantity.spelt(high)}."
+                )
+            object.__setattr__(self, name, float(value))
+
+    @property
+    def stated(self) -> dict[str, float]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+    def parameters(self, count: int) -> dict[str, Array]:
+        """As fields of `PARAMETERS`, for so many particles."""
+        return {QUANTITIES[name].parameter: np.full(count, v) for name, v in self.stated.items()}
+
+
+def differ(size: float, other: float) -> bool:
+    return max(size, other) > (1 + _TOLERANCE) * min(size, other)
+
+
+def settle_pixel_size(
+    sources: Sequence[Source], optics: Optics, listed: ParticleList | None = None
+) -> tuple[float | None, list[str]]:
+    """One size for the stack, with the notes that it takes."""
+    stated = [(source, size) for source in sources if (size := source.pixel_size)]
+    if optics.pixel_size:
+        sizes = _listed_sizes(listed)
+        earlier = [size for _, size in stated] if sizes is None else sizes
+        return optics.pixel_size, [_as_given("pixel_size", optics.pixel_size, earlier)]
+    if (sizes := _listed_sizes(listed)) is not None:
+        size = _common_size(sizes)
+        return size, list(_against_headers("the list", size, stated))
+    if not stated:
+        return None, []
+    first, size = next((pair for pair in stated if pair[1] != _PLACEHOLDER_SIZE), stated[0])
+    name = some_files([first.path])
+    notes = list(_against_headers(f"the header of {name}", size, stated))
+    if listed is not None and (listed.ctf or listed.origins):
+        note = f"Pixel size: {size:g} Å from the header of {name}, as the list has none."
+        if size == _PLACEHOLDER_SIZE:
+            remedy = QUANTITIES["pixel_size"].remedy
+            note = Doubt(f"{note} Headers often say 1 Å for unknown. If so, give it: {remedy}.")
+        notes.append(note)
+    return size, notes
+
+
+def _listed_sizes(listed: ParticleList | None) -> Array | None:
+    sizes = None if listed is None else listed.ctf.get(PIXEL_SIZE)
+    return sizes if sizes is not None and np.all(np.isfinite(sizes) & (sizes > 0)) else None
+
+
+def _common_size(sizes: Array) -> float:
+    if differ(sizes.min(), sizes.max()):
+        raise InputError(
+            f"its pixel sizes range from {sizes.min():g} to {sizes.max():g} Å. "
+            "Analyse one pixel size at a time."
+        )
+    return float(f"{np.median(sizes):.7g}")
+
+
+def _against_headers(
+    origin: str, size: float, stated: Sequence[tuple[Source, float]]
+) -> Iterator[str]:
+    others = [(source.path, other) for source, other in stated if differ(size, other)]
+    if not others:
+        return
+    earnest = [pair for pair in others if pair[1] != _PLACEHOLDER_SIZE]
+    paths, sizes = zip(*(earnest or others), strict=True)
+    note = (
+        f"Pixel size: {origin} says {size:g} Å, but the header of {some_files(paths)} says "
+        f"{sizes[0]:g} Å."
+    )
+    if earnest:
+        remedy = QUANTITIES["pixel_size"].remedy
+        yield Doubt(f"{note} {size:g} Å is used. If that is wrong, give the right one: {remedy}.")
+    else:
+        yield f"{note} That often stands for unknown, so {size:g} Å is used."
+
+
+def _as_given(name: str, value: float, earlier: Sequence[float] | Array) -> str:
+    quantity = QUANTITIES[name]
+    other = next((old for old in np.unique(earlier) if not np.isclose(old, value)), None)
+    instead = "" if other is None else f" in place of the file's {quantity.spelt(other)}"
+    return f"{quantity.title}: {quantity.spelt(value)}, as given{instead}."
+
+
+def settle_metadata(
+    listed: ParticleList, optics: Optics, pixel_size: float | None
+) -> tuple[Metadata, list[str]]:
+    """The list's CTFs and origins, completed by the settled pixel size and what the user gave."""
+    values = {name: column for name, column in listed.ctf.items() if name != PIXEL_SIZE}
+    if pixel_size:
+        sizes = _listed_sizes(listed)
+        values[PIXEL_SIZE] = np.full(len(listed.files), pixel_size) if sizes is None else sizes
+    values |= optics.parameters(len(listed.files))
+    origins = _origins_in_pixels(listed, values.get(PIXEL_SIZE))
+    metadata = Metadata(applied=listed.applied, origins=origins, inverted=listed.inverted)
+    if not any(name.startswith("defocus") for name in values):
+        return metadata, []
+    notes = [
+        _as_given(name, value, listed.ctf.get(QUANTITIES[name].parameter, []))
+        for name, value in optics.stated.items()
+        if name != "pixel_size"
+    ]
+    metadata = _with_ctf(metadata, values, listed.labels)
+    if metadata.ctf is not None and listed.applied is not Applied.CORRECTION:
+        notes += _assumptions(values, listed.labels)
+    return metadata, notes
+
+
+def _origins_in_pixels(listed: ParticleList, sizes: Array | None) -> Shifts | None:
+    if listed.origins is None:
+        return None
+    if not listed.origins.in_angstrom or not listed.origins.values.any():
+        return listed.origins.values
+    if sizes is None:
+        raise InputError(
+            "its origins are in Å, but neither it nor its stacks have a pixel size. "
+            f"Give one, and open it again: {QUANTITIES['pixel_size'].remedy}."
+        )
+    return np.asarray(listed.origins.values / sizes[:, None])
+
+
+def _with_ctf(metadata: Metadata, values: dict[str, Array], labels: Mapping[str, str]) -> Metadata:
+    complete: dict[str, Array | float] = {**_DEFAULTS, **values}
+    if "defocus_u_angstrom" in values:
+        complete.setdefault("defocus_v_angstrom", values["defocus_u_angstrom"])
+
+    def among(parameters: Sequence[str]) -> tuple[str, ...]:
+        return tuple(name for name, q in QUANTITIES.items() if q.parameter in parameters)
+
+    unstated = among([name for name in labels if name not in values])
+    if missing := [name for name in labels if name not in complete]:
+        problem = f"it lacks {', '.join(labels[name] for name in missing)}"
+        return replace(metadata, ctf_problem=problem, lacking=among(missing))
+    records = np.zeros(len(values["voltage_kv"]), PARAMETERS)
+    for name in PARAMETERS.names or ():
+        low, high = _RANGES.get(name, _ANY_RANGE)
+        column = np.broadcast_to(complete[name], len(records))
+        if (bad := np.flatnonzero(~((low <= column) & (column <= high)))).size:
+            problem = f"particle {bad[0] + 1} has {labels[name]} = {column[bad[0]]:g}"
+            return replace(metadata, ctf_problem=problem, lacking=among([name]))
+        records[name] = column
+    return replace(metadata, ctf=records, lacking=unstated)
+
+
+def _assumptions(values: Mapping[str, Array], labels: Mapping[str, str]) -> Iterator[str]:
+    if "defocus_v_angstrom" not in values:
+        yield f"The list lacks {labels['defocus_v_angstrom']}, so there is no astigmatism."
+    elif "defocus_angle_degrees" not in values:
+        yield f"The list lacks {labels['defocus_angle_degrees']}; it is taken as 0, as in RELION."
+    if "amplitude_contrast" not in values:
+        yield Doubt(
+            f"The list lacks {labels['amplitude_contrast']}; it is taken as 0, as in RELION. In "
+            f"ice it is about 0.1. Give it: {QUANTITIES['amplitude_contrast'].remedy}."
+        )

@@ -1,0 +1,112 @@
+"""Whether images that can be read are particles at all. A few of them are enough to tell."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from napari_fbspca.core.grid import radii
+from napari_fbspca.core.types import Array, Images
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.images.raw import RawImages
+from napari_fbspca.io.notes import Doubt, some_files
+from napari_fbspca.io.source import Source
+
+_LOOKED_AT = 16
+_SMALLEST_SIDE, _FEWEST_IMAGES = 16, 8  # to judge by
+_WIDEST_BOX = 1024  # particles come in larger boxes very rarely, and detectors are never smaller
+_MOST_FILES = 8
+_ALIKE = 0.6  # neighbours' squared distance over that of images far apart; 1 for particles
+_FAINT = 0.25  # of the variance in the middle; a particle stack has the same all through
+_SURE = 8  # standard errors
+
+
+def doubts_of_content(sources: Sequence[Source]) -> Iterator[Doubt]:
+    """A doubt for each file that looks like a 3D map, a movie or micrographs."""
+    cubes = [source for source in sources[1:] if len(set(source.shape)) == 1]
+    for source in [sources[0], *cubes[:_MOST_FILES]]:
+        (count, height, width), name = source.shape, some_files([source.path])
+        if max(height, width) > _WIDEST_BOX:
+            yield Doubt(
+                f"At {width:,} × {height:,} px, {name} looks like a movie or micrographs, not "
+                "like particles. If so, pick and extract the particles first."
+            )
+            return
+        if count >= _FEWEST_IMAGES and min(height, width) >= _SMALLEST_SIDE:
+            yield from _doubts_of_order(source, name)
+
+
+def _doubts_of_order(source: Source, name: str) -> Iterator[Doubt]:
+    """Particles are independent of their neighbours in the file. Slices and frames are not."""
+    count = source.shape[0]
+    start = max(0, (count - _LOOKED_AT) // 2)
+    run = _read(source, np.arange(start, min(count, start + _LOOKED_AT)))
+    if run is None:
+        return
+    if _is_volume(source, run):
+        yield Doubt(
+            f"In {name}, each image is much like the next: it looks like a 3D map, not like "
+            "particles. Open the particles that the map was made from."
+        )
+    elif _share_a_background(run):
+        yield Doubt(
+            f"In {name}, successive images have the same background: it looks like a movie or a "
+            "3D volume, not like particles. If so, pick and extract the particles first."
+        )
+
+
+def _is_volume(source: Source, run: Images) -> bool:
+    near, *others = ((run[lag:] - run[:-lag]).var(axis=(1, 2)) for lag in range(1, len(run)))
+    far = np.concatenate(others[len(run) // 4 :])
+    is_smooth = bool(near.mean() < _ALIKE * far.mean())
+    if len(set(source.shape)) == 1:
+        # Noise adds to every distance, but in a map all neighbours are still among the nearest.
+        return is_smooth or bool(near.max() < np.quantile(far, 0.4))
+    if not is_smooth:
+        return False
+    # A series of views that turn slowly is as smooth, but its ends are not empty.
+    ends = _read(source, np.array([0, source.shape[0] - 1]))
+    in_middle = run.var(axis=(1, 2)).mean()
+    return ends is not None and bool(ends.var(axis=(1, 2)).max() < _FAINT * in_middle)
+
+
+def _share_a_background(run: Images) -> bool:
+    side = min(run.shape[1:])
+    corners = radii(side) >= side / 2
+    values = run[:, :side, :side][:, corners]
+    if values.var(axis=1).mean() <= _FAINT * run.var(axis=(1, 2)).mean():
+        return False  # masked or clean images have no background
+    # Particles do share their halo, and perhaps uneven lighting.
+    y, x = np.argwhere(corners).T / side - 0.5
+    smooth = np.column_stack([np.vander(radii(side)[corners] / side, 4), x, y])
+    basis = np.linalg.qr(smooth)[0]
+    values = values - values @ basis @ basis.T
+    products = np.vecdot(values[1:], values[:-1])
+    by_chance = np.mean(np.vecdot(values, values)) / np.sqrt(values.shape[1])
+    error = max(products.std(), by_chance) / np.sqrt(len(products))
+    return bool(products.mean() > _SURE * error)
+
+
+def doubts_of_sign(source: Source) -> Iterator[Doubt]:
+    """Bytes that are read with the wrong sign jump by 256 wherever they cross the middle."""
+    if not isinstance(source, RawImages) or not source.sign_is_unsure:
+        return
+    images = _read(source, np.arange(min(source.shape[0], 1 + 2**16 // source.shape[1] ** 2)))
+    if images is None or images.shape[-1] < 2:
+        return
+    is_signed = source.dtype.kind == "i"
+    otherwise = images % 256 if is_signed else (images + 128) % 256
+    if 2 * np.mean(np.diff(otherwise) ** 2) < np.mean(np.diff(images) ** 2):
+        taken, other = ("signed", "unsigned") if is_signed else ("unsigned", "signed")
+        yield Doubt(
+            f"The bytes of {some_files([source.path])} are read as {taken}, but look wrapped "
+            f"around. Open it as {other}: --bytes {other}, or 8-bit MRC in the Analyse dock."
+        )
+
+
+def _read(source: Source, indices: Array) -> Images | None:
+    """As float64; None for damaged images, which the fit names."""
+    try:
+        images = source.read(indices)
+    except InputError:
+        return None
+    return images.astype(float) if np.isfinite(images).all() else None

@@ -1,0 +1,54 @@
+"""Selected particles as files, for the program that the user goes on in."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.images.files import has_suffix
+from napari_fbspca.io.images.writing import STACK_SUFFIXES, Draft, Statistics, write_stack
+from napari_fbspca.io.lists import cryodrgn, csg, selections
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.pca.exports import write_csv
+from napari_fbspca.pipeline.running.runner import Runner
+
+_LISTS = ".star", ".cs"
+
+
+def selection_files(path: Path, stack: Stack) -> list[Path]:
+    """The files that a selection from this stack would take. Refuses a form it cannot have."""
+    if has_suffix(path, _LISTS):
+        selections.check_list(path, stack)
+        return [path, csg.group_beside(path)] if has_suffix(path, (".cs",)) else [path]
+    if has_suffix(path, STACK_SUFFIXES):
+        return [path, _indices_beside(path)]
+    if has_suffix(path, (".pkl",)):
+        return [path]
+    raise InputError(f"{path}: end the name of a selection in .star, .cs, .pkl, .mrcs or .tif.")
+
+
+def export_selection(path: Path, chosen: Stack, runner: Runner, *, overwrite: bool) -> list[str]:
+    """By the suffix: a list that points at the original images, their indices, or a copy.
+
+    Returns what the user should know about it.
+    """
+    if not len(chosen):
+        raise InputError(f"{path}: no particle is selected. Select some first.")
+    for file in selection_files(path, chosen):
+        check_target(file, overwrite=overwrite, inputs=chosen.files)
+    if has_suffix(path, _LISTS):
+        return selections.write_list(path, chosen)
+    if has_suffix(path, (".pkl",)):
+        cryodrgn.write_indices(path, chosen.numbers)
+        return []
+
+    def fill(draft: Draft) -> Iterator[Statistics]:
+        return runner.batches("Copying", lambda batch, start: draft.put(start, batch[:]), chosen)
+
+    write_stack(path, chosen.shape, chosen.pixel_size, fill)
+    write_csv(_indices_beside(path), ["particle"], ([number] for number in chosen.numbers))
+    return []
+
+
+def _indices_beside(path: Path) -> Path:
+    return path.with_name(f"{path.name}.indices.csv")

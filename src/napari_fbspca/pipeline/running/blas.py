@@ -1,0 +1,65 @@
+"""Holding BLAS to one thread, while our own threads give each core a batch.
+
+Under OpenMP and in MKL a limit holds for the thread that sets it. In other libraries it holds for
+the process, so of overlapping runs the first sets it and the last lifts it.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def _libraries(*, per_thread: bool) -> ThreadpoolController:
+    blas = ThreadpoolController().select(user_api="blas")  # finding them takes milliseconds
+
+    def is_per_thread(library: dict[str, Any]) -> bool:
+        return library["internal_api"] == "mkl" or library.get("threading_layer") == "openmp"
+
+    return blas.select(
+        filepath=[i["filepath"] for i in blas.info() if is_per_thread(i) == per_thread]
+    )
+
+
+def limit_this_thread() -> None:
+    """For good, in a thread that ends with its pool."""
+    _libraries(per_thread=True).limit(limits=1)
+
+
+class _ProcessLimit:
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._limit = _libraries(per_thread=False).limit(limits=1)
+                _let_go()
+            self._holders += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limit.restore_original_limits()
+                _let_go()
+
+
+def _let_go() -> None:
+    """threadpoolctl keeps OpenBLAS for the thread that last set it, until that leaves a `with`."""
+    with _libraries(per_thread=False).limit(limits=None):
+        pass
+
+
+_process_limit = _ProcessLimit()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    with _process_limit, _libraries(per_thread=True).limit(limits=1):
+        yield
