@@ -19,7 +19,7 @@ SCORED = 1000  # scores are taken on the first images
 
 
 def rotations(count):
-    return Rotation.random(count, rng=0).as_matrix()
+    return Rotation.random(count, np.random.default_rng(0)).as_matrix()
 
 
 def fourier_slices(volume, turns, side):

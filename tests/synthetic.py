@@ -19,7 +19,7 @@ def lumps(seed=0):
 def particles(count, side, *, turns=None, molecule=0):
     """Views of twelve lumps, which reach to about 0.4 of the box. Read-only."""
     centres, widths = lumps(molecule)
-    turns = Rotation.random(count, rng=1).as_matrix() if turns is None else turns
+    turns = Rotation.random(count, np.random.default_rng(1)).as_matrix() if turns is None else turns
     x, y = (turns @ centres.T)[:, :2].swapaxes(0, 1)[..., None]
     axis = (np.arange(side) - side // 2) / side
     along_x, along_y = (np.exp(-0.5 * ((axis - c) / widths[:, None]) ** 2) for c in (x, -y))

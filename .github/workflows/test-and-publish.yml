@@ -40,6 +40,19 @@ jobs:
       - run: pip install ".[test]" "napari[${{ matrix.qt }}]"
       - run: pytest
 
+  lowest:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - uses: pyvista/setup-headless-display-action@v4
+        with:
+          qt: true
+      - run: pip install uv && uv pip install --system --resolution lowest-direct ".[all,test]" "dask>=2025.1"
+      - run: pytest
+
   build:
     runs-on: ubuntu-latest
     steps:
@@ -57,7 +70,7 @@ jobs:
 
   publish:
     if: startsWith(github.ref, 'refs/tags/v')
-    needs: [check, test, build]
+    needs: [check, test, lowest, build]
     runs-on: ubuntu-latest
     environment: pypi
     permissions:

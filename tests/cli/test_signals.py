@@ -12,10 +12,11 @@ import os, sys
 from napari_fbspca.cli import main
 
 number, event, mark, *arguments = sys.argv[1:]
+unsent = [int(number)]
 
 def hook(name, details):
-    if name == event and mark in f"{details[0]} {details[1]}":
-        os.kill(os.getpid(), int(number))
+    if unsent and name == event and mark in f"{details[0]} {details[1]}":
+        os.kill(os.getpid(), unsent.pop())
 
 sys.addaudithook(hook)
 sys.exit(main(arguments))

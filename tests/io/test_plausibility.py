@@ -54,7 +54,11 @@ def test_a_movie_is_doubted_by_its_size_or_by_its_faint_scene(rng):
 def test_particles_are_not_doubted_whatever_their_noise_and_lighting(
     side, count, sigma, blur, seed
 ):
-    images = particles(count or side, side, turns=Rotation.random(count or side, seed).as_matrix())
+    images = particles(
+        count or side,
+        side,
+        turns=Rotation.random(count or side, np.random.default_rng(seed)).as_matrix(),
+    )
     noise = gaussian_filter(add_noise(0 * images, 1, seed), (0, blur, blur), mode="wrap")
     assert not doubts(images + sigma * (noise / noise.std() + np.linspace(0, 3, side)))
 

@@ -30,3 +30,10 @@ def test_a_lazy_layer_is_saved_as_tiff_by_either_writer(stack_file, noisy, tmp_p
 def test_our_errors_reach_the_user(tmp_path):
     with pytest.raises(OSError, match=r"a.mrcs: RGB images cannot be saved"):
         ViewerModel().add_image(np.ones((40, 40, 3), "u1")).save(str(tmp_path / "a.mrcs"))
+
+
+def test_naparis_writer_loses_nothing_when_it_replaces_a_layers_own_file(tmp_path, noisy):
+    tifffile.imwrite(tmp_path / "a.tif", noisy)
+    (layer,) = ViewerModel().open(tmp_path / "a.tif", plugin="napari-fbspca")
+    layer.save(str(tmp_path / "a.tif"))
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "a.tif"), noisy)

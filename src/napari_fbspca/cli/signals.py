@@ -3,6 +3,7 @@
 import signal
 import sys
 from contextlib import suppress
+from types import FrameType
 
 _ENDINGS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
@@ -37,8 +38,12 @@ class Signals:
         if self.received:
             raise KeyboardInterrupt
 
-    def _on_signal(self, number: int, frame: object) -> None:
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
         self.received = self.received or number
+        on_ctrl_c = signal.getsignal(signal.SIGINT)
+        if number != signal.SIGINT and callable(on_ctrl_c) and on_ctrl_c != self._on_signal:
+            on_ctrl_c(signal.SIGINT, frame)  # napari's, which leaves Qt's loop and then calls us
+            return
         # A second signal must not cut short the tidying after the first.
         if self._interrupts and not isinstance(sys.exception(), KeyboardInterrupt):
             raise KeyboardInterrupt

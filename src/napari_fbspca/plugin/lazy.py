@@ -9,6 +9,7 @@ from napari.utils.notifications import show_error
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.images.files import TIFF_SUFFIXES, has_suffix
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.running.blas import single_threaded_blas
 from napari_fbspca.pipeline.running.runner import batch_size
@@ -29,12 +30,24 @@ class LazyImages:
         self.stack, self.render = stack, render
         self.shape = shape or stack.shape
         self.ndim, self.size = len(self.shape), math.prod(self.shape)
+        self._read_ahead: dict[Callable[[Stack], Array], Array] = {}
+
+    @property
+    def nbytes(self) -> int:
+        """napari's TIFF writer asks for this, empties its file, and only then takes the images.
+
+        That file may be the TIFF that they come from, so then they are read now.
+        """
+        if any(has_suffix(file, TIFF_SUFFIXES) for file in self.stack.files):
+            self._read_ahead = {self.render: self[:]}
+        return self.size * self.dtype.itemsize
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self[:], dtype)
+        images = self._read_ahead.pop(self.render, None)
+        return np.asarray(self[:] if images is None else images, dtype)
 
     def __getitem__(self, key: Any) -> Array:
         keys = self._one_key_per_axis(key)

@@ -18,7 +18,7 @@ from tests.synthetic import add_noise, ctf, filtered, moved, particles
 
 SIDE, COUNT = 49, 8
 BAND = band_of(SIDE, 22.0, 8)
-VIEWS = Rotation.random(COUNT, rng=3).as_matrix()
+VIEWS = Rotation.random(COUNT, np.random.default_rng(3)).as_matrix()
 EXPANSIONS = BAND.from_coefficients(
     Transform.build(Basis.build(22.0)).analyse(particles(COUNT, SIDE, turns=VIEWS))
 )

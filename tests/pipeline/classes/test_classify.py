@@ -11,7 +11,7 @@ from tests.oracles import polar, score
 from tests.synthetic import add_noise, filtered, moved, particles
 
 COUNT, SIDE, RADIUS = 2000, 41, 19
-TURNS = Rotation.random(COUNT, rng=1).as_matrix()
+TURNS = Rotation.random(COUNT, np.random.default_rng(1)).as_matrix()
 CLEAN = particles(COUNT, SIDE, turns=TURNS)
 NOISY = add_noise(CLEAN, 1.5)
 

@@ -187,7 +187,7 @@ def test_both_star_dialects_agree_where_their_optics_do(data, tmp_path):
     np.testing.assert_allclose(first, second, atol=1e-3 * np.abs(first).max())
 
 
-@pytest.mark.filterwarnings("ignore:.*id or machine stamp")
+@pytest.mark.filterwarnings("ignore:.*id or machine stamp", "ignore:.*Ribosome_vol.*a 3D map")
 def test_every_public_file_runs_with_defaults_or_says_what_it_lacks(data):
     for path in sorted(set(data.glob("*.*")) - {data / "README.md"}):
         stack = open_stack(path)

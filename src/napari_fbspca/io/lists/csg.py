@@ -42,9 +42,8 @@ def read_group(path: Path) -> list[Metafile]:
             if "num_items" in result:
                 counts[name] = int(result["num_items"])
     except _DAMAGE as error:
-        raise InputError(
-            f"it is not a readable .csg file ({brief(error)}). Export it again."
-        ) from error
+        cause = brief(error) if isinstance(error, yaml.YAMLError) else "it lists no sound results"
+        raise InputError(f"it is not a readable .csg file ({cause}). Export it again.") from error
     if kind != "particle" or not slots:
         raise InputError(f"this {kind} group holds no particles. Open a job's particles.")
     return [Metafile(_find(name, path), slots[name], counts.get(name)) for name in slots]
