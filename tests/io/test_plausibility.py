@@ -31,9 +31,14 @@ def test_a_map_is_doubted_in_a_file_and_in_an_array(tmp_path, rng, depth):
     assert "3D map" in str(fit(density).notes)
 
 
+def test_a_map_is_doubted_under_much_noise(rng):
+    z, y, x = np.mgrid[-16:16, -16:16, -16:16]
+    assert "3D map" in doubts(np.exp(-(x**2 + 2 * y**2 + z**2) / 60) + rng.normal(0, 0.3, x.shape))
+
+
 def test_a_map_among_the_stacks_of_a_folder_is_doubted(tmp_path, rng):
     save_mrc(tmp_path / "a.mrcs", particles(20, 32))
-    save_mrc(tmp_path / "volume.mrc", a_map(32, rng))
+    save_mrc(tmp_path / "volume.mrc", a_map(28, rng))
     with pytest.warns(InputWarning, match="In volume.mrc, .*3D map"):
         open_stack(tmp_path)
 
@@ -89,7 +94,7 @@ def test_a_header_whose_maximum_is_past_the_signed_range_means_unsigned(tmp_path
         file.header.dmin, file.header.dmax = values.min(), values.max()
     stack = open_stack(tmp_path / "a.mrc")
     np.testing.assert_array_equal(stack[:], values)
-    with pytest.warns(InputWarning, match="RELION takes the pixels of a.mrc as signed"):
+    with pytest.warns(InputWarning, match="RELION may take the pixels of a.mrc as signed"):
         save_selection(stack, tmp_path / "a.star")
 
 

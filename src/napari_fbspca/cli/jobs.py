@@ -14,7 +14,7 @@ from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.errors import InputError, InputWarning, about
 from napari_fbspca.io.atomic import check_target
-from napari_fbspca.io.images.files import has_suffix
+from napari_fbspca.io.images.files import IMAGE_SUFFIXES, has_suffix
 from napari_fbspca.io.images.writing import check_stack_name
 from napari_fbspca.io.opening import open_stack
 from napari_fbspca.io.optics import QUANTITIES
@@ -41,6 +41,7 @@ def denoise(arguments: Namespace) -> None:
     started, stack = time.perf_counter(), open_input(arguments)
     check_stack_name(arguments.output)
     _check_outputs(arguments, stack, arguments.output, arguments.save_model)
+    _doubt_the_name(arguments.save_model, ".npz")
     choice, by_classes = _choice(arguments), arguments.method == "classes"
     check_settings(_class_settings(arguments), stack)
     with ProgressBar() as progress, runner_at(arguments.scheduler, progress) as runner:
@@ -105,6 +106,7 @@ def _check_classify(arguments: Namespace, stack: Stack) -> None:
     selected = selection_files(arguments.select, stack) if arguments.select else []
     outputs = arguments.output, arguments.averages, arguments.table, *selected
     _check_outputs(arguments, stack, *outputs)
+    _doubt_the_name(arguments.table, ".csv")
     check_settings(_class_settings(arguments), stack)
     if not 0 <= (least := arguments.min_confidence) <= 1:
         fault = f"--min-confidence is {least:g}, but a confidence runs from 0 to 1."
@@ -120,6 +122,12 @@ def _check_outputs(arguments: Namespace, stack: Stack, *outputs: Path | None) ->
         check_target(path, overwrite=arguments.overwrite, inputs=inputs)
         if path.resolve() in [other.resolve() for other in paths[:place]]:
             raise InputError(f"{path}: two outputs have this name. Give each its own.")
+
+
+def _doubt_the_name(path: Path | None, suffix: str) -> None:
+    if path is not None and has_suffix(path, (*IMAGE_SUFFIXES, ".star", ".cs")):
+        message = f"{path}: this will be a {suffix} file, whatever its name says."
+        warnings.warn(message, InputWarning, stacklevel=1)
 
 
 def _given(arguments: Namespace, settings: type[Settings | ClassSettings]) -> dict[str, Any]:

@@ -91,7 +91,7 @@ def _open(opened: Opened, optics: Optics) -> Stack:
         stack = _open_list(opened, optics) if is_list else _open_stacks(opened, optics, origin)
     notes = [*_notes_of_files(stack.sources), *stack.notes]
     if opened.signed_bytes is None:
-        notes += doubts_of_sign(stack.sources[0])
+        notes += doubts_of_sign(stack.sources)
     return replace(stack, opened=opened, given=optics, notes=tuple(notes))
 
 
@@ -111,6 +111,10 @@ def _open_stacks(opened: Opened, optics: Optics, origin: Path) -> Stack:
         fate = "is left out. Open it alone to see it" if is_folder else "counts as particles too"
         notes.append(Doubt(f"{some_files(ours)} is an output of napari-fbspca, and {fate}."))
         sources = [source for source in sources if not (is_folder and source.is_ours)]
+    elif is_folder and len(set(ours)) > 1:
+        notes.append(
+            Doubt("All its files are outputs of napari-fbspca, and all count as particles.")
+        )
     stack = Stack.of(sources, str(origin), origin)
     pixel_size, on_size = settle_pixel_size(sources, optics)
     notes += [*on_size, *doubts_of_content(sources)]

@@ -1,6 +1,7 @@
 """Whether images that can be read are particles at all. A few of them are enough to tell."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 
 import numpy as np
 
@@ -21,23 +22,22 @@ _SURE = 8  # standard errors
 
 
 def doubts_of_content(sources: Sequence[Source]) -> Iterator[Doubt]:
-    """A doubt for each file that looks like a 3D map, a movie or micrographs."""
-    cubes = [source for source in sources[1:] if len(set(source.shape)) == 1]
-    for source in [sources[0], *cubes[:_MOST_FILES]]:
-        (count, height, width), name = source.shape, some_files([source.path])
-        if max(height, width) > _WIDEST_BOX:
-            yield Doubt(
-                f"At {width:,} × {height:,} px, {name} looks like a movie or micrographs, not "
-                "like particles. If so, pick and extract the particles first."
-            )
-            return
-        if count >= _FEWEST_IMAGES and min(height, width) >= _SMALLEST_SIDE:
-            yield from _doubts_of_order(source, name)
+    """A doubt for the first file that looks like a 3D map, a movie or micrographs."""
+    height, width = sources[0].shape[1:]
+    if max(height, width) > _WIDEST_BOX:
+        yield Doubt(
+            f"At {width:,} × {height:,} px, {some_files([sources[0].path])} looks like a movie or "
+            "micrographs, not like particles. If so, pick and extract the particles first."
+        )
+    elif min(height, width) >= _SMALLEST_SIDE:
+        deep = [source for source in sources if source.shape[0] >= _FEWEST_IMAGES]
+        suspects = sorted(deep, key=lambda source: abs(source.shape[0] - width))[:_MOST_FILES]
+        yield from islice(chain.from_iterable(map(_doubts_of_order, suspects)), 1)
 
 
-def _doubts_of_order(source: Source, name: str) -> Iterator[Doubt]:
+def _doubts_of_order(source: Source) -> Iterator[Doubt]:
     """Particles are independent of their neighbours in the file. Slices and frames are not."""
-    count = source.shape[0]
+    count, name = source.shape[0], some_files([source.path])
     start = max(0, (count - _LOOKED_AT) // 2)
     run = _read(source, np.arange(start, min(count, start + _LOOKED_AT)))
     if run is None:
@@ -58,15 +58,16 @@ def _is_volume(source: Source, run: Images) -> bool:
     near, *others = ((run[lag:] - run[:-lag]).var(axis=(1, 2)) for lag in range(1, len(run)))
     far = np.concatenate(others[len(run) // 4 :])
     is_smooth = bool(near.mean() < _ALIKE * far.mean())
-    if len(set(source.shape)) == 1:
-        # Noise adds to every distance, but in a map all neighbours are still among the nearest.
-        return is_smooth or bool(near.max() < np.quantile(far, 0.4))
-    if not is_smooth:
+    ends = _read(source, np.array([0, 1, source.shape[0] - 2, source.shape[0] - 1]))
+    if ends is None:
         return False
-    # A series of views that turn slowly is as smooth, but its ends are not empty.
-    ends = _read(source, np.array([0, source.shape[0] - 1]))
-    in_middle = run.var(axis=(1, 2)).mean()
-    return ends is not None and bool(ends.var(axis=(1, 2)).max() < _FAINT * in_middle)
+    if len(set(source.shape)) > 1:
+        # A series of views that turn slowly is as smooth, but its ends are not empty.
+        in_middle = run.var(axis=(1, 2)).mean()
+        return is_smooth and bool(ends.var(axis=(1, 2)).max() < _FAINT * in_middle)
+    # Noise adds to every distance, but in a map all neighbours are still among the nearest.
+    to_ends = (ends - run[len(run) // 2]).var(axis=(1, 2))
+    return is_smooth or bool(near.max() < max(np.quantile(far, 0.4), to_ends.min()))
 
 
 def _share_a_background(run: Images) -> bool:
@@ -86,10 +87,13 @@ def _share_a_background(run: Images) -> bool:
     return bool(products.mean() > _SURE * error)
 
 
-def doubts_of_sign(source: Source) -> Iterator[Doubt]:
+def doubts_of_sign(sources: Sequence[Source]) -> Iterator[Doubt]:
+    unsure = [s for s in sources if isinstance(s, RawImages) and s.sign_is_unsure]
+    return islice(chain.from_iterable(map(_doubts_of_sign, unsure[:_MOST_FILES])), 1)
+
+
+def _doubts_of_sign(source: RawImages) -> Iterator[Doubt]:
     """Bytes that are read with the wrong sign jump by 256 wherever they cross the middle."""
-    if not isinstance(source, RawImages) or not source.sign_is_unsure:
-        return
     images = _read(source, np.arange(min(source.shape[0], 1 + 2**16 // source.shape[1] ** 2)))
     if images is None or images.shape[-1] < 2:
         return

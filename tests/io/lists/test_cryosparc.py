@@ -187,3 +187,18 @@ def test_a_bad_group_is_named(job, text, message):
     (job / "a.csg").write_text(text)
     with pytest.raises(InputError, match=f"a.csg: .*{message}"):
         open_stack(job / "a.csg")
+
+
+def test_a_complete_file_without_a_job_in_its_name_takes_the_passthrough(job):
+    save_cs(job / "J2_passthrough.cs", {"uid": UIDS, "alignments3D/shift": np.ones((3, 2))})
+    stack = open_stack(save_cs(job / "extracted_particles.cs", BLOBS | ctf(1e4)))
+    assert stack.metadata.origins.tolist() == [[1, 1]] * 3
+
+
+def test_shifts_stay_in_pixels_when_the_pixel_size_is_corrected(job):
+    aligned = {"shift": np.ones((3, 2)), "psize_A": [3.0] * 3, "class_posterior": [np.nan] * 3}
+    fields = BLOBS | {f"alignments3D/{name}": values for name, values in aligned.items()}
+    stack = open_stack(save_cs(job / "a.cs", fields), pixel_size=4)
+    save_selection(stack, job / "b.cs")
+    for read in stack, open_stack(job / "b.cs"):
+        assert (read.pixel_size, read.metadata.origins.tolist()) == (4, [[2, 2]] * 3)

@@ -187,3 +187,14 @@ def test_tomography_is_named_with_a_way_to_convert_it(read, text, message):
     with pytest.raises(InputError, match=f"{message}.*relion_project") as caught:
         read(text)
     assert "belong together" not in str(caught.value)
+
+
+def test_a_name_starts_at_the_project_that_relion_has_marked(read, tmp_path):
+    save_mrc(tmp_path / "Select" / "job2" / "Extract" / "a.mrcs", 0 * IMAGES)
+    (tmp_path / "default_pipeline.star").touch()
+    np.testing.assert_array_equal(read(STAR)[0], IMAGES[2])
+
+
+def test_a_listed_mrc_file_may_have_the_suffix_of_another_format(read, tmp_path):
+    save_mrc(tmp_path / "Extract" / "a.stk", IMAGES)
+    np.testing.assert_array_equal(read(STAR.replace("a.mrcs", "a.stk:mrcs"))[0], IMAGES[2])

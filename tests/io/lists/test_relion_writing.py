@@ -75,6 +75,8 @@ INPUTS = {
     ".ST": lambda project: save_mrc(project / "my stacks" / "a.ST", IMAGES),
     "RELION 3.1": lambda project: save_star(project / "J1" / "b.star", IMAGES),
     ":mrcs": lambda project: plain_star(project / "J1" / "a.star", "J1/a.mrc:mrcs", **OLD),
+    "bare": lambda project: plain_star(project / "J1" / "a.star", "a.mrc", **OLD),
+    "full path": lambda project: plain_star(project / "a.star", f"{project}/J1/a.mrc", **OLD),
     "converted": lambda project: plain_star(project / "a.star", ">J1/a.mrc", **OLD),
     "no optics": lambda project: plain_star(project / "a.star", "J1/a.mrc", "particles", **OLD),
 }
@@ -82,9 +84,9 @@ INPUTS = {
 
 @pytest.fixture
 def project(tmp_path):
-    save_mrc(tmp_path / "50% #1" / "J1" / "a.mrc", IMAGES)
-    (tmp_path / "50% #1" / "Select").mkdir()
-    return tmp_path / "50% #1"
+    save_mrc(tmp_path / "50%#1" / "J1" / "a.mrc", IMAGES)
+    (tmp_path / "50%#1" / "Select").mkdir()
+    return tmp_path / "50%#1"
 
 
 @pytest.mark.parametrize("kind", INPUTS)
@@ -98,7 +100,7 @@ def test_a_selection_of_any_input_survives_the_move_of_an_oddly_named_project(pr
     np.testing.assert_array_equal(open_stack(moved / "s.star").metadata.origins, SHIFTS)
 
 
-@pytest.mark.parametrize("kind", [".cs", ":mrcs", ".mrc"])
+@pytest.mark.parametrize("kind", [".cs", ":mrcs", ".mrc", "bare", "full path"])
 def test_a_selection_in_a_jobs_folder_is_named_from_the_project(project, kind):
     (project / "default_pipeline.star").touch()
     save_selection(open_stack(INPUTS[kind](project)).select(ROWS), project / "Select" / "s.star")

@@ -135,10 +135,13 @@ def test_a_cluster_without_workers_gives_a_message(monkeypatch):
         fit(IMAGES, client=idle)
 
 
-def test_a_scheduler_that_does_not_answer_gives_a_message(monkeypatch, stack_file, capsys):
+@pytest.mark.parametrize("listens", [False, True], ids=["closed", "silent"])
+def test_a_scheduler_that_does_not_answer_gives_a_message(monkeypatch, stack_file, capsys, listens):
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
+        if listens:
+            silent.listen()
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         output = stack_file.with_name("out.mrcs")
         assert main(["denoise", str(stack_file), "-o", str(output), "--scheduler", address]) == 1

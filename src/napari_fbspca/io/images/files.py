@@ -34,8 +34,8 @@ def open_images(
 ) -> list[Source]:
     """A file's images.
 
-    Opened `alone`, an OME-TIFF brings the other files of its set. What is `listed` as a stack is
-    taken for MRC whatever its suffix, as in RELION's "N@a.ali:mrcs".
+    Opened `alone`, an OME-TIFF brings the other files of its set. An MRC file that is `listed` may
+    have any suffix, as in RELION's "N@a.ali:mrcs".
     """
     if has_suffix(path, TIFF_SUFFIXES):
         from napari_fbspca.io.images.tiff import open_tiff  # slow to import, and often not needed
@@ -43,8 +43,8 @@ def open_images(
         return open_tiff(path, alone=alone)
     with reading(path):
         path.stat()
-        _refuse_foreign(path)
-        if not listed and not has_suffix(path, IMAGE_SUFFIXES):
+        if not has_suffix(path, IMAGE_SUFFIXES) and not (listed and mrc.has_mrc_id(path)):
+            _refuse_foreign(path)
             raise InputError(
                 "this kind of file is not known as a stack. Open MRC or TIFF files, or one list: "
                 ".star, .cs, .csg or .txt."

@@ -65,6 +65,11 @@ def open_mrc(path: Path, *, signed_bytes: bool | None = None) -> RawImages:
         return images
 
 
+def has_mrc_id(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(HEADER_BYTES)[208:211] == b"MAP"
+
+
 def _parse(path: Path, raw: bytes, signed_bytes: bool | None) -> RawImages:
     if len(raw) < HEADER_BYTES:
         raise InputError(
@@ -105,7 +110,7 @@ def _parse(path: Path, raw: bytes, signed_bytes: bool | None) -> RawImages:
         dtype=dtype,
         four_bit=mode == 101,
         sign_is_unsure=mode == 0,
-        is_unsigned_by_exception=is_unsigned,
+        wraps_in_relion=is_unsigned or (mode == 6 and header["dmax"] >= 2**15),
     )
 
 

@@ -20,7 +20,7 @@ class RawImages(Source):
     dtype: np.dtype
     four_bit: bool = False
     sign_is_unsure: bool = False  # MRC's bytes are signed or not, by the program that wrote them
-    is_unsigned_by_exception: bool = False  # in a mode that the MRC standard says is signed
+    wraps_in_relion: bool = False  # unsigned integers that RELION 3.1 reads as signed
 
     @property
     def stored_at(self) -> Path:

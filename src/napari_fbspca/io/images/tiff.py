@@ -54,12 +54,12 @@ def open_tiff(path: Path, *, alone: bool) -> list[Source]:
             "is_ours": first.software == SIGNATURE,
         }
         if count := _contiguous_count(tiff):
-            notes = (*tiff_metadata.doubts_of_axes(tiff), *_doubts_of_surplus(tiff, count))
+            notes = (*tiff_metadata.doubts_of_series(tiff), *_doubts_of_surplus(tiff, count))
             return [_in_one_piece(first, count, common | {"notes": notes})]
         offsets = _page_offsets(tiff)
         if tiff_metadata.is_just_pages(tiff):
             return [_by_page(first, offsets, common)]
-        common["notes"] = tiff_metadata.doubts_of_axes(tiff)
+        common["notes"] = tiff_metadata.doubts_of_series(tiff)
         if not alone and tiff_metadata.names_other_files(tiff):
             return [_by_page(first, offsets, common)]
         if any(series.is_truncated for series in tiff.series):

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from xml.etree import ElementTree
 
@@ -43,7 +44,8 @@ def names_other_files(tiff: tifffile.TiffFile) -> bool:
 
 def is_just_pages(tiff: tifffile.TiffFile) -> bool:
     """Whether there is no need for `tiff.series`, which takes long for many appended pages."""
-    if tiff.is_ome or tiff.is_imagej or len(tiff.pages) == 1:
+    has_planes = tiff.pages.first.samplesperpixel > 1
+    if tiff.is_ome or tiff.is_imagej or has_planes or len(tiff.pages) == 1:
         return False
     with suppress(ValueError, LookupError, TypeError):
         stated = json.loads(tiff.pages.first.description)
@@ -52,13 +54,19 @@ def is_just_pages(tiff: tifffile.TiffFile) -> bool:
     return True
 
 
-def doubts_of_axes(tiff: tifffile.TiffFile) -> tuple[Doubt, ...]:
-    if tiff.is_ome:  # without `series`, which opens every file of a set
-        first = re.search(r"<(?:\w+:)?Pixels\b[^>]*", tiff.ome_metadata or "")
-        sizes = re.findall(r'Size([ZCT])="(\d+)"', first[0] if first else "")
-        pairs = [(axis, int(length)) for axis, length in sizes]
-    else:
-        pairs = list(zip(tiff.series[0].axes, tiff.series[0].shape, strict=True))
+def doubts_of_series(tiff: tifffile.TiffFile) -> tuple[Doubt, ...]:
+    if not tiff.is_ome:
+        return _doubts_of_axes(zip(tiff.series[0].axes, tiff.series[0].shape, strict=True))
+    # Without `series`, which opens every file of a set.
+    images = re.findall(r"<(?:\w+:)?Pixels\b[^>]*", tiff.ome_metadata or "")
+    axes = (re.findall(r'\sSize([ZCT])="(\d+)"', image) for image in images)
+    doubts = [d for sizes in axes for d in _doubts_of_axes((a, int(n)) for a, n in sizes)][:1]
+    if len({tuple(re.findall(r'PhysicalSizeX\w*="[^"]*"', image)) for image in images}) > 1:
+        doubts.append(Doubt("the series differ in pixel size. Save each in a file of its own."))
+    return tuple(doubts)
+
+
+def _doubts_of_axes(pairs: Iterable[tuple[str, int]]) -> tuple[Doubt, ...]:
     axes = [(axis, length) for axis, length in pairs if axis not in "YX" and length > 1]
     channels = math.prod(length for axis, length in axes if axis == "C")
     # tifffile calls the images of a plain stack channels, so many alone mean nothing.

@@ -14,6 +14,7 @@ from napari_fbspca.io.lists.cs_alignments import numbers
 from napari_fbspca.io.lists.cs_files import Dataset, read_dataset, write_dataset
 from napari_fbspca.io.lists.locating import project_folders
 from napari_fbspca.io.metadata import ParticleList
+from napari_fbspca.io.optics import PIXEL_SIZE
 from napari_fbspca.io.stack import Stack
 
 _CTF_LABELS = {
@@ -65,7 +66,7 @@ def read_cs(paths: Sequence[Path]) -> CryosparcList:
         origins=origins,
         inverted=inverted,
         companions=dataset.paths[1:],
-        notes=(*dataset.notes, *on_origins, *_notes_on_contrast(inverted)),
+        notes=(*dataset.notes, *on_origins, *_notes_on_fields(fields, inverted)),
         dataset=dataset,
     )
 
@@ -77,9 +78,11 @@ def _inverted(fields: dict[str, Array]) -> Array | None:
     return np.asarray(rarer) if rarer.any() else None
 
 
-def _notes_on_contrast(inverted: Array | None) -> Iterator[str]:
+def _notes_on_fields(fields: dict[str, Array], inverted: Array | None) -> Iterator[str]:
     if inverted is not None:
         yield f"Contrast: {inverted.sum():,} particles have the other blob/sign, and are inverted."
+    if "ctf/shift_A" in fields and (largest := np.abs(numbers(fields, "ctf/shift_A", (2,))).max()):
+        yield f"ctf/shift_A, of up to {largest:.2g} Å, goes with the beam tilt, and is not applied."
 
 
 def write_cs(path: Path, stack: Stack, listed: CryosparcList) -> None:
@@ -87,8 +90,10 @@ def write_cs(path: Path, stack: Stack, listed: CryosparcList) -> None:
     rows = np.asarray(stack.numbers)
     fields = {name: values[rows] for name, values in listed.dataset.fields.items()}
     given = stack.given.parameters(len(stack))
+    if PIXEL_SIZE in given and np.all(fields.get("blob/psize_A", 0) > 0):
+        cs_alignments.rescale(fields, given[PIXEL_SIZE] / fields["blob/psize_A"])
     for name, values in given.items():
-        if name == "pixel_size_angstrom" or "ctf/df1_A" in fields:
+        if name == PIXEL_SIZE or "ctf/df1_A" in fields:
             fields[_CTF_LABELS[name]] = values.astype(np.float32)
     slots = cs_alignments.slots_in_use(listed.dataset)
     if (origins := stack.metadata.new_origins) is not None:

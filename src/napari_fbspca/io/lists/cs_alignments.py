@@ -57,10 +57,12 @@ def read_origins(dataset: Dataset) -> tuple[ListedOrigins | None, list[str]]:
     )
     likeliest = np.arange(len(shifts)), posteriors.argmax(axis=1)
     shifts, sizes = shifts[likeliest], sizes[likeliest]
-    if "blob/psize_A" in fields and sizes.any():
-        sizes = np.where(sizes > 0, sizes, numbers(fields, "blob/psize_A"))
-    in_angstrom = bool(np.all(sizes > 0))
-    origins = ListedOrigins(shifts * sizes[:, None] if in_angstrom else shifts, in_angstrom)
+    own = numbers(fields, "blob/psize_A") if "blob/psize_A" in fields else np.zeros(len(sizes))
+    if in_angstrom := bool(np.all(sizes > 0) and not np.all(own > 0)):
+        factors = sizes
+    else:
+        factors = np.divide(sizes, own, out=np.ones(len(own)), where=(sizes > 0) & (own > 0))
+    origins = ListedOrigins(shifts * factors[:, None], in_angstrom)
     unused = " or ".join(alignment[0] for alignment in older)
     return origins, [f"Origins: from {', '.join(slots)}, not from {unused}."] * bool(older)
 
@@ -74,10 +76,18 @@ def _by_class(fields: dict[str, Array], slot: str) -> tuple[Array, Array, Array]
     def optional(name: str) -> Array:
         if (label := f"{slot}/{name}") not in fields:
             return np.zeros(shifts.shape[:2])
-        values = numbers(fields, label, classes if fields[label].ndim > 1 else ())
+        filled = {label: np.nan_to_num(fields[label])}  # a job may have left it open
+        values = numbers(filled, label, classes if fields[label].ndim > 1 else ())
         return np.broadcast_to(values.reshape(count, -1), shifts.shape[:2])
 
     return shifts, optional("psize_A"), optional("class_posterior")
+
+
+def rescale(fields: dict[str, Array], factors: Array) -> None:
+    """Keep the shifts' meaning while each particle's pixel size changes by a factor."""
+    for name, sizes in fields.items():
+        if name.startswith("alignments") and name.endswith("/psize_A"):
+            fields[name] = (sizes.T * factors).T.astype(np.float32)
 
 
 def put_origins(

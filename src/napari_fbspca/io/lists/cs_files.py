@@ -101,7 +101,7 @@ def _with_companion(own: Dataset) -> Dataset:
     is_complete = {"blob/path", "ctf/df1_A"} <= own.fields.keys()
     for candidate in _candidates(path):
         is_foreign = len({_job(path), _job(candidate)} - {None}) > 1
-        if is_complete and _job(path) != _job(candidate):
+        if is_complete and is_foreign:
             continue
         try:
             other = Dataset.load(candidate)

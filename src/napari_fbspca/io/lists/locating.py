@@ -27,6 +27,13 @@ def project_folders(listing: Path) -> list[Path]:
     return list(dict.fromkeys([*folders, *listing.resolve().parents]))
 
 
+def relion_project(listing: Path) -> list[Path]:
+    """The nearest of those folders that RELION's own files mark as a project, if any."""
+    marks = "default_pipeline.star", ".gui_projectdir"
+    folders = project_folders(listing)
+    return [f for f in folders if any(os.path.lexists(f / mark) for mark in marks)][:1]
+
+
 def as_path(name: str) -> Path:
     return Path(name.replace("\\", "/"))
 

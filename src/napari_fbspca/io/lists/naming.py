@@ -3,15 +3,15 @@
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from urllib.parse import quote, unquote
 
-from napari_fbspca.io.lists.locating import as_path, first_file, project_folders
+from napari_fbspca.io.lists.locating import as_path, first_file, project_folders, relion_project
 from napari_fbspca.io.notes import Doubt
 
 _UNREADABLE = "%#:"  # RELION gives these a meaning wherever they stand in a path
-_PROJECT_MARKS = "default_pipeline.star", ".gui_projectdir"
 _ROOT_COMMENT = "# stacks are named from "
 _MOST_ROOTS = 64
 
@@ -19,7 +19,7 @@ _MOST_ROOTS = 64
 @dataclass(frozen=True)
 class Name:
     text: str
-    root: Path | None = None  # what it is relative to, if that is no parent of the list
+    start: Path | None = None  # where RELION must be started, if the user cannot know that
 
 
 def reaches(folders: list[Path], name: str, file: Path) -> bool:
@@ -33,17 +33,29 @@ def full_path(file: Path) -> Path:
 
 
 def name_for_relion(file: Path, written: str | None, listing: Path) -> Name:
-    """As it was written if that still works; else from the project; else the full path."""
-    file, folders = full_path(file), project_folders(listing)
-    marked = [f for f in folders if any(os.path.lexists(f / mark) for mark in _PROJECT_MARKS)]
-    names = [as_path(written)] if written else []
-    # A relative name with folders tells where the project is, and the list's folder need not be it.
-    has_project = any(name.parts[1:] and not name.is_absolute() for name in names)
-    guesses = marked[:1] + folders[:1] * (not has_project)
-    projects = [project for project in guesses if file.is_relative_to(project)]
-    for name in *names, *(file.relative_to(project) for project in projects), file:
-        if _is_readable(name) and reaches(folders, str(name), file):
+    """From RELION's project; else as it was written; else from the list; else the full path."""
+    file, project = full_path(file), relion_project(listing)
+    folders, names = project + project_folders(listing), [as_path(written)] if written else []
+
+    def works(name: Path, starts: list[Path]) -> bool:
+        return _is_readable(name) and reaches(starts, str(name), file)
+
+    def from_folder(start: list[Path]) -> list[Path]:
+        return [file.relative_to(folder) for folder in start if file.is_relative_to(folder)]
+
+    relative = [name for name in names if not name.is_absolute()]
+    options = [(name, project) for name in relative + from_folder(project) if project]
+    for name, starts in *options, *((name, folders) for name in names):
+        if works(name, starts):
             return Name(name.as_posix())
+    # A relative name with folders tells where the project is, and the list's folder need not be it.
+    if not any(name.parts[1:] for name in relative):
+        for name in filter(
+            partial(works, starts=folders), from_folder(folders[len(project) :][:1])
+        ):
+            return Name(name.as_posix(), start=listing.absolute().parent)
+    if works(file, folders):
+        return Name(file.as_posix())
     # The way to the stack is barred, but RELION can start from further down it.
     tails = [Path(*file.parts[start:]) for start in range(1, len(file.parts))]
     for tail in filter(_is_readable, [name for name in names if name in tails] + tails):
@@ -59,8 +71,8 @@ def notes_on_names(names: Iterable[Name]) -> Iterator[str]:
                 "Rename the stack, or save the selection as a stack."
             )
             return
-        if name.root is not None:
-            yield f"Start RELION in {name.root}, since it cannot follow a path with %, # or :."
+        if name.start is not None:
+            yield f"Start RELION in {name.start}, since the stacks are named from there."
             return
 
 
@@ -68,10 +80,12 @@ def _is_readable(name: Path) -> bool:
     return not any(mark in part for part in name.parts[bool(name.anchor) :] for mark in _UNREADABLE)
 
 
-def root_comments(names: Iterable[Name]) -> list[str]:
+def root_comments(names: Iterable[Name], listing: Path) -> list[str]:
+    """For the folders that the names start from, and that we would not search."""
+    folders = project_folders(listing)
     # RELION takes any line with "data_" in it for the start of a table.
-    roots = dict.fromkeys(name.root for name in names if name.root is not None)
-    return [_ROOT_COMMENT + quote(os.fsencode(root)).replace("_", "%5F") for root in roots]
+    roots = dict.fromkeys(name.start for name in names if name.start not in (None, *folders))
+    return [_ROOT_COMMENT + quote(os.fsencode(str(root))).replace("_", "%5F") for root in roots]
 
 
 def read_roots(path: Path) -> tuple[Path, ...]:

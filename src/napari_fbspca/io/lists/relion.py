@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
-from napari_fbspca.io.lists.locating import as_path, first_file, project_folders
+from napari_fbspca.io.lists.locating import as_path, first_file, project_folders, relion_project
 from napari_fbspca.io.lists.naming import read_roots
 from napari_fbspca.io.lists.star_tables import Table, read_tables
 from napari_fbspca.io.metadata import Applied, ListedOrigins, ParticleList
@@ -35,7 +35,13 @@ FLAGS = {
     Applied.FLIPPING: "rlnCtfDataArePhaseFlipped",
 }
 IMAGE_NAME, GROUP = "rlnImageName", "rlnOpticsGroup"
-_DATA_FILE, _CORRECTS = "rlnExperimentalDataStarFile", "rlnDoCorrectCtf"
+_DATA_FILE = "rlnExperimentalDataStarFile"
+# What a job chose to do says nothing about its images, but the user may want the same.
+_JOB_CHOICES = {
+    ("rlnDoCorrectCtf", "0"): "left the CTF uncorrected. To do the same, set CTF to off.",
+    ("rlnDoOnlyFlipCtfPhases", "1"): "only flipped the phases. To do the same, set CTF to flip.",
+    ("rlnDoIgnoreCtfUntilFirstPeak", "1"): "ignored the CTF up to its first peak. Here it counts.",
+}
 _TILT_STACKS = "rlnTomoSubTomosAre2DStacks"
 _NUMERIC = [
     *CTF_LABELS.values(), *FLAGS.values(), GROUP, "rlnDetectorPixelSize", "rlnMagnification",
@@ -62,10 +68,9 @@ def read_star(path: Path, tables: list[Table]) -> RelionList:
         )
     with reading(data):
         listed = _read_particles(data, read_tables(data), tables)
-    if _setting(tables, _CORRECTS) == "0" and "defocus_u_angstrom" in listed.ctf:
-        note = "That RELION job left the CTF uncorrected. To do the same, set CTF to off."
-        return replace(listed, notes=(*listed.notes, note))
-    return listed
+    choices = [text for (label, on), text in _JOB_CHOICES.items() if _setting(tables, label) == on]
+    notes = [f"That RELION job {text}" for text in choices if "defocus_u_angstrom" in listed.ctf]
+    return replace(listed, notes=(*listed.notes, *notes))
 
 
 def _read_particles(path: Path, tables: list[Table], optimiser: list[Table]) -> RelionList:
@@ -96,7 +101,7 @@ def _read_particles(path: Path, tables: list[Table], optimiser: list[Table]) -> 
         box=columns.get("rlnImageSize"),
         origins=_origins(columns),
         applied=_applied(columns, general + optimiser),
-        roots=read_roots(path),
+        roots=(*read_roots(path), *relion_project(path)),
         notes=tuple(_contradictions(own, shared, sizes)),
         tables=tables,
     )
@@ -200,6 +205,12 @@ def _contradictions(
                 f"{label} is {shared[label][rows[0]]:g} in the optics table, but "
                 f"{own[label][rows[0]]:g} in the particles' own column, which is used."
             )
+    for axis in "XY":
+        in_angstrom, in_pixels = (own.get(f"rlnOrigin{axis}{unit}") for unit in ("Angst", ""))
+        if in_angstrom is None or in_pixels is None or not sizes:
+            continue
+        if not np.allclose(in_angstrom, in_pixels * next(iter(sizes.values())), 0.02, 0.01):
+            yield f"rlnOrigin{axis} disagrees with rlnOrigin{axis}Angst, which is used."
     for first, other in zip(sizes, list(sizes)[1:2], strict=False):
         if differ(used := sizes[first][0], unused := sizes[other][0]):
             yield f"Pixel size: {first} gives {used:g} Å, which is used, and {other} {unused:g} Å."

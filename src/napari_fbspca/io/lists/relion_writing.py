@@ -50,7 +50,7 @@ def write_star(path: Path, stack: Stack, listed: ParticleList | None) -> list[st
         replacing(path) as draft,
         draft.open("w", encoding="utf-8", errors="surrogateescape", newline="\n") as file,
     ):
-        file.writelines(f"{line}\n" for line in naming.root_comments(names.values()))
+        file.writelines(f"{line}\n" for line in naming.root_comments(names.values(), path))
         file.writelines(f"{line}\n" for line in lines)
     return notes
 

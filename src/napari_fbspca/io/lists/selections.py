@@ -58,9 +58,9 @@ def _can_be_listed(source: Source) -> bool:
 
 def _doubts_of_pixels(stack: Stack) -> Iterator[Doubt]:
     sources = [source for source in _used_sources(stack) if isinstance(source, RawImages)]
-    if wrapped := [source.path for source in sources if source.is_unsigned_by_exception]:
+    if wrapped := [source.path for source in sources if source.wraps_in_relion]:
         yield Doubt(
-            f"RELION takes the pixels of {some_files(wrapped)} as signed, which they are not. "
+            f"RELION may take the pixels of {some_files(wrapped)} as signed, which they are not. "
             "Save the selection as a stack."
         )
 

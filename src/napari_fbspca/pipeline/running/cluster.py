@@ -1,5 +1,6 @@
 """The same batch functions on a Dask cluster. Workers read their own images; only sums travel."""
 
+import asyncio
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -11,7 +12,7 @@ from operator import add
 from typing import Any, TypeVar
 
 from napari_fbspca.core.types import Array
-from napari_fbspca.errors import InputError
+from napari_fbspca.errors import InputError, brief
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.running.blas import single_threaded_blas
 from napari_fbspca.pipeline.running.installations import check_scheduler, check_workers
@@ -141,6 +142,14 @@ def _wait_briefly(future: Any) -> None:
         time.sleep(HEARTBEAT_SECONDS / 10)
 
 
+async def _knock(address: str) -> None:
+    """A `Client` waits for ever at a port that accepts it, and then says nothing."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    await (await connect(address, **Security().get_connection_args("client"))).close()
+
+
 @contextmanager
 def runner_at(address: str | None, progress: Progress) -> Iterator[Runner]:
     """A runner on the cluster of this scheduler; without an address, one on this machine."""
@@ -155,10 +164,11 @@ def runner_at(address: str | None, progress: Progress) -> Iterator[Runner]:
         ) from error
     progress("Connecting", 0, 0)
     try:
+        asyncio.run(asyncio.wait_for(_knock(address), CONNECT_SECONDS))
         client: Any = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"{address}: no Dask scheduler answers there ({error}). "
+            f"{address}: no Dask scheduler answers there ({brief(error)}). "
             "Check the address, which looks like tcp://host:8786, and that the scheduler runs."
         ) from error
     with client:
