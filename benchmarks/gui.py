@@ -20,10 +20,10 @@ from benchmarks.datasets import OUT
 from benchmarks.real import BETAGAL
 from napari_fbspca import open_stack
 from napari_fbspca.io.images.mrc import HEADER_BYTES, stack_header
-from napari_fbspca.plugin.lazy import LazyImages
 from napari_fbspca.plugin.reader import read
-from napari_fbspca.plugin.stage import Stage
-from napari_fbspca.widgets.jobs import JobBar
+from napari_fbspca.viewer.lazy import LazyImages
+from napari_fbspca.viewer.result_layers import ResultLayers
+from napari_fbspca.widgets.job_bar import JobBar
 from napari_fbspca.widgets.launch import open_viewer
 
 spent = Counter()
@@ -116,7 +116,7 @@ def main():
     viewer = open_viewer(open_stack(datasets.save("gui.mrcs", noisy, 1.4)))
     window = next(iter(viewer.window.dock_widgets.values())).window()
     for name in "put", "arrange", "tidy":
-        count_time(Stage, name, "napari")
+        count_time(ResultLayers, name, "napari")
     count_time(LazyImages, "__getitem__", "render")
 
     @cache  # the search would count as our time

@@ -12,7 +12,7 @@ from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QWidget
 
 from napari_fbspca.io.samples import sample_stack
-from napari_fbspca.widgets.jobs import JobBar
+from napari_fbspca.widgets.job_bar import JobBar
 from napari_fbspca.widgets.launch import open_viewer
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import settings
+from npe2 import PluginManager
 
 from tests import synthetic
 
@@ -18,6 +19,12 @@ def data():
     if not folder.is_dir():
         pytest.skip(f"the public test files are not in {folder}; set FBSPCA_DATA")
     return folder
+
+
+@pytest.fixture
+def discovered():
+    """A viewer with a window discovers plugins by itself; a bare model does not."""
+    PluginManager.instance().discover()
 
 
 @pytest.fixture

@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 from napari.components import ViewerModel
 
 from napari_fbspca.io.stack import as_stack
-from napari_fbspca.plugin.layers import stack_of
-from napari_fbspca.plugin.lazy import LazyImages
 from napari_fbspca.plugin.reader import get_reader
+from napari_fbspca.viewer.layers import stack_of
+from napari_fbspca.viewer.lazy import LazyImages
+
+pytestmark = pytest.mark.usefixtures("discovered")
 
 
 def test_a_stack_opens_lazy_and_calibrated(stack_file, noisy):

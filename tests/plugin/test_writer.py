@@ -6,7 +6,7 @@ from npe2 import PluginManager
 
 
 @pytest.fixture(params=["napari", "napari-fbspca"], autouse=True)
-def _discovered_last(request, _discovered):
+def _discovered_last(request, discovered):
     manager = PluginManager.instance()
     manifest = manager.get_manifest(request.param)
     manager.unregister(request.param)

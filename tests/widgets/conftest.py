@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QFileDialog, QLabel, QWidget
 
 from napari_fbspca import fit
 from napari_fbspca.widgets.dock import open_docks
-from napari_fbspca.widgets.jobs import JobBar
+from napari_fbspca.widgets.job_bar import JobBar
 
 
 class User:

@@ -87,7 +87,7 @@ def test_the_lasso_selects_what_it_surrounds(classified):
         qtbot.mouseMove(plot.viewport(), QPoint(*corner))
     qtbot.mouseRelease(plot.viewport(), Qt.MouseButton.LeftButton, pos=QPoint(2, bottom))
 
-    sorting = classified.viewer.window.dock_widgets["Classes (napari-fbspca)"].session.sorting
-    x = sorting.classes.assignments.coordinates[:, 0]
-    assert 50 < sorting.selection.sum() < 550
-    assert x[sorting.selection].max() <= x[~sorting.selection].min() + 0.01 * np.ptp(x)
+    selection = classified.viewer.window.dock_widgets["Classes (napari-fbspca)"].view.selection
+    x = selection.classes.assignments.coordinates[:, 0]
+    assert 50 < selection.mask.sum() < 550
+    assert x[selection.mask].max() <= x[~selection.mask].min() + 0.01 * np.ptp(x)

@@ -1,1 +1,1 @@
-"""Readers, writers, samples and viewer state; all of it works without Qt."""
+"""napari's contributions: the reader, the writer and the samples."""

@@ -14,8 +14,8 @@ from napari_fbspca.io.lists.files import LIST_SUFFIXES
 from napari_fbspca.io.opening import open_stack
 from napari_fbspca.io.samples import realistic_stack, sample_stack
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.plugin import guard
-from napari_fbspca.plugin.layers import MODEL_FILE, RESULT_MARK, LayerData, stack_layer
+from napari_fbspca.viewer import guard
+from napari_fbspca.viewer.layers import MODEL_FILE, RESULT_MARK, LayerData, stack_layer
 
 
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]] | None:

@@ -12,14 +12,14 @@ from napari_fbspca.io.images.files import TIFF_SUFFIXES, has_suffix
 from napari_fbspca.io.images.writing import Draft, Statistics, write_stack
 from napari_fbspca.io.stack import Stack, as_stack
 from napari_fbspca.pipeline.running.runner import Runner
-from napari_fbspca.plugin.layers import (
+from napari_fbspca.viewer.layers import (
     INPUT_FILES,
     PROVISIONAL,
     LayerData,
     files_of,
     pixel_size_from,
 )
-from napari_fbspca.plugin.lazy import LazyImages
+from napari_fbspca.viewer.lazy import LazyImages
 
 
 class SaveError(OSError):

@@ -6,10 +6,10 @@ from qtpy.QtWidgets import QAbstractItemView, QCheckBox, QSpinBox
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.pipeline.classes.settings import ClassSettings
-from napari_fbspca.plugin import work
-from napari_fbspca.plugin.layers import Viewer
-from napari_fbspca.plugin.session import Session
-from napari_fbspca.plugin.sorting import Sorting
+from napari_fbspca.viewer import tasks
+from napari_fbspca.viewer.analysis_view import AnalysisView
+from napari_fbspca.viewer.layers import Viewer
+from napari_fbspca.viewer.selection import ParticleSelection
 from napari_fbspca.widgets.class_plots import ConfidencePlot, ScatterPlot
 from napari_fbspca.widgets.controls import (
     NumberRow,
@@ -24,13 +24,13 @@ from napari_fbspca.widgets.controls import (
 from napari_fbspca.widgets.dock import ResultDock
 from napari_fbspca.widgets.export import CLASS_EXPORTS, ExportPanel
 from napari_fbspca.widgets.gallery import Gallery
-from napari_fbspca.widgets.jobs import JobBar
+from napari_fbspca.widgets.job_bar import JobBar
 
 
 class ClassesDock(ResultDock):
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
-        self._shown: tuple[Session | None, Sorting | None] = None, None
+        self._shown: tuple[AnalysisView | None, ParticleSelection | None] = None, None
         self._add_run()
         self._add_views()
         self._add_selection()
@@ -81,94 +81,94 @@ class ClassesDock(ResultDock):
         everything = button(
             "Select all", "select_all", "Undo every selection, a saved one too.", self._on_reset
         )
-        self.footer.addWidget(ExportPanel("export_classes", CLASS_EXPORTS, self.workspace))
+        self.footer.addWidget(ExportPanel("export_classes", CLASS_EXPORTS, self.stacks))
         self._tools = column(self._threshold, row(self._selected, everything), self._members)
         self.column.addWidget(self._tools)
 
-    def display(self, session: Session) -> None:
-        if self._shown != (session, session.sorting):
-            self._turn_to(session)
+    def display(self, view: AnalysisView) -> None:
+        if self._shown != (view, view.selection):
+            self._turn_to(view)
 
     def clear(self) -> None:
         self._turn_to(None)
 
-    def _turn_to(self, session: Session | None) -> None:
+    def _turn_to(self, view: AnalysisView | None) -> None:
         interrupted = self._jobs.busy
         self._jobs.reset()
         self._members.reset()
-        self._shown = session, session.sorting if session else None
+        self._shown = view, view.selection if view else None
         self._on_busy(False)
         if interrupted:
             self._jobs.say("Classifying was cancelled, since another stack or run is shown.")
 
     def _on_busy(self, busy: bool) -> None:
         """While the averages sharpen they cannot be picked. Afterwards, the result is shown."""
-        session, sorting = self._shown
-        self._run.setEnabled(not busy and session is not None and not session.result.provisional)
-        self._tools.setEnabled(not busy and sorting is not None)
+        view, selection = self._shown
+        self._run.setEnabled(not busy and view is not None and not view.analysis.provisional)
+        self._tools.setEnabled(not busy and selection is not None)
         if not busy:
-            self._gallery.fill(sorting.tiles.values() if sorting else [])
-            self._jobs.say(sorting.classes.summary if sorting else "")
+            self._gallery.fill(selection.tiles.values() if selection else [])
+            self._jobs.say(selection.classes.summary if selection else "")
             self._show_selection()
 
     def _on_run(self) -> None:
-        session = self.session
+        view = self.view
         settings = ClassSettings(
             classes=self._count.value() or None,
             max_shift=None if self._shifts.isChecked() else 0,
             mirror=self._mirror.isChecked(),
         )
         self._views.setCurrentWidget(self._gallery)
-        job = partial(work.sort, session.result, settings, self.workspace.scheduler)
-        self._jobs.start(job, session.adopt, self._gallery.fill)
+        job = partial(tasks.sort, view.analysis, settings, self.stacks.scheduler)
+        self._jobs.start(job, view.adopt, self._gallery.fill)
 
     @property
-    def _sorting(self) -> Sorting | None:
+    def _selection(self) -> ParticleSelection | None:
         return None if self._jobs.busy else self._shown[1]
 
     def _on_classes_picked(self) -> None:
-        if sorting := self._sorting:
-            labels = list(sorting.tiles)
-            sorting.labels = [labels[index.row()] for index in self._gallery.selectedIndexes()]
+        if selection := self._selection:
+            labels = list(selection.tiles)
+            selection.labels = [labels[index.row()] for index in self._gallery.selectedIndexes()]
             self._show_selection()
-            if sorting.labels:
+            if selection.labels:
                 job = partial(
-                    work.members, sorting.classes, self.session.result.stack, sorting.labels[-1]
+                    tasks.members, selection.classes, self.view.analysis.stack, selection.labels[-1]
                 )
-                self._members.start(job, self.session.show_members)
+                self._members.start(job, self.view.show_members)
 
     def _on_lasso(self, outline: Array) -> None:
-        if sorting := self._sorting:
-            sorting.lasso(outline)
+        if selection := self._selection:
+            selection.lasso(outline)
             self._show_selection()
 
     def _on_threshold(self, threshold: float) -> None:
-        if sorting := self._sorting:
-            sorting.threshold = threshold
+        if selection := self._selection:
+            selection.threshold = threshold
             self._show_selection()
 
     def _on_reset(self) -> None:
-        if sorting := self._sorting:
-            sorting.reset()
+        if selection := self._selection:
+            selection.reset()
             self._show_selection()
 
     def _show_selection(self) -> None:
-        sorting = self._sorting
+        selection = self._selection
         for index in 1, 2:
-            self._views.setTabEnabled(index, sorting is not None)
-        if sorting is None:
+            self._views.setTabEnabled(index, selection is not None)
+        if selection is None:
             self._selected.clear()
             return
-        found, selection = sorting.classes.assignments, sorting.selection
-        limited = sorting.saved is not None and not sorting.saved.all()
+        found, mask = selection.classes.assignments, selection.mask
+        limited = selection.saved is not None and not selection.saved.all()
         within = ", within the saved selection" if limited else ""
-        self._selected.setText(f"{selection.sum():,} of {len(selection):,} selected{within}")
-        self._threshold.display(round(100 * sorting.threshold), 0, 100)
+        self._selected.setText(f"{mask.sum():,} of {len(mask):,} selected{within}")
+        self._threshold.display(round(100 * selection.threshold), 0, 100)
         with quietly(self._gallery):
-            for place, label in enumerate(sorting.tiles):
+            for place, label in enumerate(selection.tiles):
                 if item := self._gallery.item(place):
-                    item.setSelected(label in sorting.labels)
+                    item.setSelected(label in selection.labels)
         if self._views.currentWidget() is self._scatter:
-            self._scatter.display(found.coordinates, selection)
+            self._scatter.display(found.coordinates, mask)
         elif self._views.currentWidget() is self._confidence:
-            self._confidence.display(found.confidence, selection, sorting.threshold)
+            self._confidence.display(found.confidence, mask, selection.threshold)

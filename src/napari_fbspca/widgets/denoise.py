@@ -9,14 +9,14 @@ from qtpy.QtWidgets import QComboBox, QFormLayout, QSpinBox
 from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.pipeline.pca.report import describe_choice
 from napari_fbspca.pipeline.running.runner import Runner
-from napari_fbspca.plugin.command_line import command_for
-from napari_fbspca.plugin.layers import Viewer
-from napari_fbspca.plugin.preview import PAGE_SIZE, page_of
-from napari_fbspca.plugin.session import VIEWS, Session
+from napari_fbspca.viewer.analysis_view import VIEWS, AnalysisView
+from napari_fbspca.viewer.command_line import command_for
+from napari_fbspca.viewer.layers import Viewer
+from napari_fbspca.viewer.preview import PAGE_SIZE, page_of
 from napari_fbspca.widgets.controls import NumberRow, button, named, quietly, row, text_label
 from napari_fbspca.widgets.dock import ResultDock
 from napari_fbspca.widgets.export import MODEL_EXPORTS, CommandLine, ExportPanel
-from napari_fbspca.widgets.jobs import JobBar
+from napari_fbspca.widgets.job_bar import JobBar
 
 _BORROWS = (
     "This estimate borrows from other particles. A detail in it may come from the class, "
@@ -34,7 +34,7 @@ class DenoiseDock(ResultDock):
         self._add_filter()
         self._add_views()
         self._command = CommandLine()
-        self.footer.addWidget(ExportPanel("export", MODEL_EXPORTS, self.workspace))
+        self.footer.addWidget(ExportPanel("export", MODEL_EXPORTS, self.stacks))
         self.column.addWidget(self._command)
         self.column.addStretch()
         self.refresh()
@@ -55,7 +55,7 @@ class DenoiseDock(ResultDock):
         self._weights.currentIndexChanged.connect(lambda index: self._change(wiener=index == 0))
         tooltip = "Go back to the components and weights that the fit chose."
         self._automatic = button(
-            "Automatic", "automatic", tooltip, lambda: self.session.choose(Choice())
+            "Automatic", "automatic", tooltip, lambda: self.view.choose(Choice())
         )
         self._about = text_label()
         self._form.addRow("Components", self._count)
@@ -76,28 +76,26 @@ class DenoiseDock(ResultDock):
         self._form.addRow("Show", row(self._view, self._page))
         self._form.addRow(self._page_job)
 
-    def display(self, session: Session) -> None:
-        if self._shown == (session.denoiser, session.view):
+    def display(self, view: AnalysisView) -> None:
+        if self._shown == (view.denoiser, view.display_mode):
             return
-        self._shown, choice = (session.denoiser, session.view), session.choice
-        spectrum = session.fitted.spectrum
+        self._shown, choice = (view.denoiser, view.display_mode), view.choice
+        spectrum = view.fitted.spectrum
         kept, highest = len(spectrum.kept), len(spectrum.blocks) - 1
         count = kept if choice.components is None else choice.components
         self._count.display(count, 0, min(len(spectrum.ranking), max(3 * kept, 100)))
         self._max_k.display(highest if choice.max_k is None else choice.max_k, 0, highest)
         with quietly(self._method, self._weights, self._view, self._page):
-            self._method.setCurrentIndex(int(session.by_classes))
+            self._method.setCurrentIndex(int(view.by_classes))
             self._weights.setCurrentIndex(0 if choice.wiener else 1)
-            self._view.setCurrentText(session.view)
-            self._page.setRange(1, -(-len(session.result.stack) // PAGE_SIZE))
-        self._automatic.setEnabled(choice != Choice() or session.by_classes)
+            self._view.setCurrentText(view.display_mode)
+            self._page.setRange(1, -(-len(view.analysis.stack) // PAGE_SIZE))
+        self._automatic.setEnabled(choice != Choice() or view.by_classes)
         for control in self._count, self._max_k, self._weights:
-            control.setDisabled(session.by_classes)
-        self._about.setText(
-            _BORROWS if session.by_classes else describe_choice(session.denoiser.filter)
-        )
-        self._command.display(command_for(session, self.workspace.scheduler))
-        self._page.setVisible(session.view == VIEWS[2])
+            control.setDisabled(view.by_classes)
+        self._about.setText(_BORROWS if view.by_classes else describe_choice(view.denoiser.filter))
+        self._command.display(command_for(view, self.stacks.scheduler))
+        self._page.setVisible(view.display_mode == VIEWS[2])
         self._draw_page()
 
     def clear(self) -> None:
@@ -105,23 +103,23 @@ class DenoiseDock(ResultDock):
         self._page.hide()
         self._page_job.reset()
 
-    def _on_view(self, view: str) -> None:
-        self.session.show_view(view)
-        if self.session.view != view:
-            self._view.setCurrentText(self.session.view)
+    def _on_view(self, display_mode: str) -> None:
+        self.view.show_view(display_mode)
+        if self.view.display_mode != display_mode:
+            self._view.setCurrentText(self.view.display_mode)
             self._about.setText("Click an average in the Classes dock to see its members.")
 
     def _on_method(self, index: int) -> None:
-        self.session.choose(self.session.choice, by_classes=index == 1)
-        if index == 1 and not self.session.by_classes:
+        self.view.choose(self.view.choice, by_classes=index == 1)
+        if index == 1 and not self.view.by_classes:
             self._about.setText("There are no classes yet. Press Classify in the Classes dock.")
 
     def _change(self, **changes: Any) -> None:
-        self.session.choose(replace(self.session.choice, **changes))
+        self.view.choose(replace(self.view.choice, **changes))
 
     def _draw_page(self) -> None:
-        session = self.session
+        view = self.view
         self._page_job.reset()
-        if session.view == VIEWS[2]:
-            draw = partial(page_of, session.denoiser, session.result.stack, self._page.value() - 1)
-            self._page_job.start(lambda progress: draw(Runner(progress)), session.show_mosaic)
+        if view.display_mode == VIEWS[2]:
+            draw = partial(page_of, view.denoiser, view.analysis.stack, self._page.value() - 1)
+            self._page_job.start(lambda progress: draw(Runner(progress)), view.show_mosaic)

@@ -3,11 +3,11 @@
 from qtpy.QtCore import QEvent, QObject, QSize, Qt
 from qtpy.QtWidgets import QDockWidget, QFrame, QMainWindow, QScrollArea, QVBoxLayout, QWidget
 
-from napari_fbspca.plugin.layers import Viewer
-from napari_fbspca.plugin.session import Session
-from napari_fbspca.plugin.workspace import Workspace
+from napari_fbspca.viewer.analysis_view import AnalysisView
+from napari_fbspca.viewer.layers import Viewer
+from napari_fbspca.viewer.open_stacks import OpenStacks
 from napari_fbspca.widgets.controls import text_label
-from napari_fbspca.widgets.jobs import JobBar
+from napari_fbspca.widgets.job_bar import JobBar
 
 PLUGIN = "napari-fbspca"
 _PROVISIONAL = "Provisional: from a part of the stack."
@@ -20,7 +20,7 @@ class Dock(QScrollArea):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
-        self.workspace = Workspace.of(napari_viewer)
+        self.stacks = OpenStacks.of(napari_viewer)
         self.setWidgetResizable(True)
         self.setFrameShape(QFrame.Shape.NoFrame)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
@@ -77,25 +77,25 @@ class ResultDock(Dock):
         self.column = QVBoxLayout(self._controls)
         self.column.setContentsMargins(0, 0, 0, 0)
         self.column.setSpacing(4)
-        self.workspace.session_changed.connect(self.refresh)
+        self.stacks.view_changed.connect(self.refresh)
 
     @property
-    def session(self) -> Session:
+    def view(self) -> AnalysisView:
         """For the controls' handlers. Without a session, the controls are disabled."""
-        assert self.workspace.session is not None
-        return self.workspace.session
+        assert self.stacks.view is not None
+        return self.stacks.view
 
     def refresh(self) -> None:
-        session = self.workspace.session
-        self._hint.setText(_PROVISIONAL if session else "Press Run in the Analyse dock first.")
-        self._hint.setVisible(session is None or session.result.provisional)
-        self._controls.setEnabled(session is not None)
-        if session is None:
+        view = self.stacks.view
+        self._hint.setText(_PROVISIONAL if view else "Press Run in the Analyse dock first.")
+        self._hint.setVisible(view is None or view.analysis.provisional)
+        self._controls.setEnabled(view is not None)
+        if view is None:
             self.clear()
         else:
-            self.display(session)
+            self.display(view)
 
-    def display(self, session: Session) -> None:
+    def display(self, view: AnalysisView) -> None:
         """Show the session's state. Called at every step of steering, so it must be quick."""
         raise NotImplementedError
 
@@ -104,7 +104,7 @@ class ResultDock(Dock):
 
     def on_closed(self) -> None:
         super().on_closed()
-        self.workspace.session_changed.disconnect(self.refresh)
+        self.stacks.view_changed.disconnect(self.refresh)
 
 
 def open_docks(viewer: Viewer) -> None:

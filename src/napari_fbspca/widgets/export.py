@@ -23,10 +23,10 @@ from napari_fbspca.pipeline.pca import exports
 from napari_fbspca.pipeline.pca.model_file import save_model
 from napari_fbspca.pipeline.running.cluster import runner_at
 from napari_fbspca.pipeline.running.runner import Progress, Runner
-from napari_fbspca.plugin.result import Snapshot
-from napari_fbspca.plugin.workspace import Workspace
+from napari_fbspca.viewer.analysis import Snapshot
+from napari_fbspca.viewer.open_stacks import OpenStacks
 from napari_fbspca.widgets.controls import button, named, row
-from napari_fbspca.widgets.jobs import JobBar
+from napari_fbspca.widgets.job_bar import JobBar
 
 
 @dataclass(frozen=True)
@@ -70,16 +70,16 @@ CLASS_EXPORTS = [
     Export("Classes as a table", "classes", (".csv",),
            lambda path, s, runner: class_exports.export_assignments(path, s.classes)),
     Export("Classes, to come back to", "classes", (".npz",),
-           lambda path, s, runner: save_classes(path, s.classes, s.selection)),
+           lambda path, s, runner: save_classes(path, s.classes, s.mask)),
 ]  # fmt: skip
 
 
 class ExportPanel(QWidget):
     """A choice of what to save, and a button. The writing runs in a worker."""
 
-    def __init__(self, name: str, kinds: Sequence[Export], workspace: Workspace) -> None:
+    def __init__(self, name: str, kinds: Sequence[Export], stacks: OpenStacks) -> None:
         super().__init__()
-        self._kinds, self._workspace = kinds, workspace
+        self._kinds, self._stacks = kinds, stacks
         self._kind = named(QComboBox(), f"{name}_kind", "What to save.")
         self._kind.addItems([kind.title for kind in kinds])
         self._kind.setMinimumWidth(200)
@@ -95,24 +95,24 @@ class ExportPanel(QWidget):
         self._save.setDisabled(busy)
 
     def _on_save(self) -> None:
-        if (session := self._workspace.session) is None:
+        if (view := self._stacks.view) is None:
             self._jobs.say("There is nothing to save yet. Press Run first.", error=True)
             return
-        if session.result.provisional:
+        if view.analysis.provisional:
             self._jobs.say(
                 "This result is provisional. Let Run finish before you save.", error=True
             )
             return
-        kind, snapshot = self._kinds[self._kind.currentIndex()], session.snapshot()
+        kind, snapshot = self._kinds[self._kind.currentIndex()], view.snapshot()
         folder = snapshot.stack.path.parent if snapshot.stack.path else Path.home()
-        proposal = folder / f"{session.source.name}_{kind.stem}{kind.suffixes[0]}"
+        proposal = folder / f"{view.source.name}_{kind.stem}{kind.suffixes[0]}"
         filters = f"{kind.title} (*{' *'.join(kind.suffixes)})"
         if not (name := QFileDialog.getSaveFileName(self, "Save", str(proposal), filters)[0]):
             return
         # The dialog has asked about replacing the name as typed, but not one with a suffix added.
         as_typed = name.lower().endswith(kind.suffixes)
         path = Path(name if as_typed else name + kind.suffixes[0])
-        inputs, scheduler = self._workspace.input_files, self._workspace.scheduler
+        inputs, scheduler = self._stacks.input_files, self._stacks.scheduler
 
         def write(progress: Progress) -> list[str]:
             check_target(path, overwrite=as_typed, inputs=inputs)

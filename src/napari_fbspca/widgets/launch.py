@@ -3,7 +3,7 @@
 import napari
 
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.plugin.layers import Viewer, stack_layer
+from napari_fbspca.viewer.layers import Viewer, stack_layer
 from napari_fbspca.widgets.dock import open_docks
 
 

@@ -10,10 +10,10 @@ from napari_fbspca.io.images.files import IMAGE_SUFFIXES
 from napari_fbspca.io.lists.files import LIST_SUFFIXES
 from napari_fbspca.io.lists.locating import MissingStackError
 from napari_fbspca.io.opening import open_stack
-from napari_fbspca.plugin.layers import LayerData, Viewer, stack_layer
 from napari_fbspca.plugin.reader import read_model
+from napari_fbspca.viewer.layers import LayerData, Viewer, stack_layer
 from napari_fbspca.widgets.controls import button
-from napari_fbspca.widgets.jobs import JobBar
+from napari_fbspca.widgets.job_bar import JobBar
 from napari_fbspca.widgets.microscope import MicroscopeForm
 from napari_fbspca.widgets.options import Options
 

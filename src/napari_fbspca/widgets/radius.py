@@ -3,7 +3,7 @@
 from qtpy.QtWidgets import QSpinBox
 
 from napari_fbspca.core.imaging.extent import SMALLEST_RADIUS
-from napari_fbspca.plugin.layers import Layer, pixel_size_of, pixels_of
+from napari_fbspca.viewer.layers import Layer, pixel_size_of, pixels_of
 from napari_fbspca.widgets.controls import named, quietly
 
 

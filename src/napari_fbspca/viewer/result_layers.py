@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from napari_fbspca.plugin.layers import (
+from napari_fbspca.viewer.layers import (
     INPUT_FILES,
     PROVISIONAL,
     RESULT_MARK,
@@ -17,12 +17,12 @@ from napari_fbspca.plugin.layers import (
     pixels_of,
     placement,
 )
-from napari_fbspca.plugin.lazy import LazyImages
+from napari_fbspca.viewer.lazy import LazyImages
 
 _CIRCLE = "radius"
 
 
-class Stage:
+class ResultLayers:
     """Owns every layer that is computed from a source layer, by the role it plays."""
 
     def __init__(self, viewer: Viewer) -> None:

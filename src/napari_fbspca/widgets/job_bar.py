@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
 from napari_fbspca.errors import explain
 from napari_fbspca.pipeline.running.runner import HEARTBEAT_SECONDS
-from napari_fbspca.plugin.work import Reporter
+from napari_fbspca.viewer.tasks import Reporter
 from napari_fbspca.widgets.controls import button, row, text_label
 
 T = TypeVar("T")

@@ -20,10 +20,10 @@ from napari_fbspca.pipeline.pca.survey import Survey, survey
 from napari_fbspca.pipeline.running.cluster import runner_at
 from napari_fbspca.pipeline.running.runner import Progress, Runner
 from napari_fbspca.pipeline.running.transforms import transform_for
-from napari_fbspca.plugin.layers import Layer, stack_of
-from napari_fbspca.plugin.preview import PAGE_SIZE, mosaic
-from napari_fbspca.plugin.result import Result
-from napari_fbspca.plugin.sorting import Sorting, class_tiles
+from napari_fbspca.viewer.analysis import Analysis
+from napari_fbspca.viewer.layers import Layer, stack_of
+from napari_fbspca.viewer.preview import PAGE_SIZE, mosaic
+from napari_fbspca.viewer.selection import ParticleSelection, class_tiles
 
 _SMALL_RADIUS = 80  # its tables take some 30 MB, which may be spent on a guess
 
@@ -44,13 +44,13 @@ def look_ahead(source: Layer, settings: Settings, progress: Progress) -> Survey:
     return surveyed
 
 
-def analyse(plan: Settings | Survey, scheduler: str, stack: Stack, progress: Reporter) -> Result:
+def analyse(plan: Settings | Survey, scheduler: str, stack: Stack, progress: Reporter) -> Analysis:
     here = Runner(progress)
 
     def preview(surveyed: Survey) -> None:
         if (subset := preview_subset(stack, surveyed)) is not None:
-            result = Result.of(stack, fit_surveyed(subset, surveyed, here), here)
-            progress.publish(replace(result, provisional=True))
+            analysis = Analysis.of(stack, fit_surveyed(subset, surveyed, here), here)
+            progress.publish(replace(analysis, provisional=True))
 
     with runner_at(scheduler, progress) as runner, about(stack.name):
         surveyed = plan if isinstance(plan, Survey) else survey(stack, plan, here)
@@ -58,28 +58,30 @@ def analyse(plan: Settings | Survey, scheduler: str, stack: Stack, progress: Rep
         if surveyed.needs_centring:  # the first picture does not wait for the centres
             surveyed = with_centring(stack, surveyed, here)
             preview(surveyed)
-        return Result.of(stack, fit_surveyed(stack, surveyed, runner), here)
+        return Analysis.of(stack, fit_surveyed(stack, surveyed, runner), here)
 
 
-def apply_model(path: Path, stack: Stack, progress: Progress) -> Result:
+def apply_model(path: Path, stack: Stack, progress: Progress) -> Analysis:
     runner = Runner(progress)
     fitted, saved = load_saved(path, runner)
-    notes, sorting = [f"Model: {path.name}.", *check_saved_model(fitted, stack)], None
+    notes, selection = [f"Model: {path.name}.", *check_saved_model(fitted, stack)], None
     if saved is not None and saved[0].belongs_to(stack):
-        sorting = Sorting(saved[0], saved=saved[1])
+        selection = ParticleSelection(saved[0], saved=saved[1])
     elif saved is not None:
         notes.append("Its classes belong to another stack, and are left out.")
     distinct = tuple(dict.fromkeys([*notes, *stack.notes, *fitted.notes]))
-    result = Result.of(stack, replace(fitted, notes=distinct), runner, path)
-    return replace(result, sorting=sorting)
+    analysis = Analysis.of(stack, replace(fitted, notes=distinct), runner, path)
+    return replace(analysis, selection=selection)
 
 
-def sort(result: Result, settings: ClassSettings, scheduler: str, progress: Reporter) -> Sorting:
+def sort(
+    analysis: Analysis, settings: ClassSettings, scheduler: str, progress: Reporter
+) -> ParticleSelection:
     def show(averages: Array, counts: Array) -> None:
-        progress.publish(class_tiles(averages, counts, result.fitted.preparation.binned_radius))
+        progress.publish(class_tiles(averages, counts, analysis.fitted.preparation.binned_radius))
 
     with runner_at(scheduler, progress) as runner:
-        return Sorting(classify(result.stack, result.fitted, settings, runner, show))
+        return ParticleSelection(classify(analysis.stack, analysis.fitted, settings, runner, show))
 
 
 def members(classes: Classification, stack: Stack, label: int, progress: Progress) -> Array:

@@ -4,23 +4,23 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from napari_fbspca.plugin.layers import Layer, Viewer
-from napari_fbspca.plugin.session import Session
+from napari_fbspca.viewer.analysis_view import AnalysisView
+from napari_fbspca.viewer.layers import Layer, Viewer
 
 
-def drag_to_steer(viewer: Viewer, session: Session, layer: Layer, event: Any) -> Iterator[None]:
+def drag_to_steer(viewer: Viewer, view: AnalysisView, layer: Layer, event: Any) -> Iterator[None]:
     """A napari drag callback. Inside the disk, the pattern follows the pointer round."""
     cell = viewer.canvas.grid.position(viewer.layers.index(layer), viewer.layers)
     start, camera = _offset(layer, event), viewer.scene.camera
-    outside = abs(start) > session.fitted.preparation.binned_radius
+    outside = abs(start) > view.fitted.preparation.binned_radius
     if outside or not layer.visible or event.button != 1 or tuple(event.viewbox or cell) != cell:
         return
-    angle, panned, camera.mouse_pan = session.angle, camera.mouse_pan, False
+    angle, panned, camera.mouse_pan = view.angle, camera.mouse_pan, False
     try:
         yield
         while event.type == "mouse_move":
             turn = _offset(layer, event) * start.conjugate()
-            session.steer(round(angle + math.degrees(math.atan2(turn.imag, turn.real))))
+            view.steer(round(angle + math.degrees(math.atan2(turn.imag, turn.real))))
             yield
     finally:
         camera.mouse_pan = panned

@@ -15,7 +15,7 @@ _LASSO_PIXELS = 1024
 
 
 @dataclass(eq=False)
-class Sorting:
+class ParticleSelection:
     """A particle is selected if it passes all: class, lasso, threshold and saved selection."""
 
     classes: Classification
@@ -39,7 +39,7 @@ class Sorting:
                 self.tiles[label] = Tile(f"{name} {count}", blank)
 
     @property
-    def selection(self) -> Array:
+    def mask(self) -> Array:
         found = self.classes.assignments
         passes: Array = found.confidence >= self.threshold
         if self.labels:

@@ -8,31 +8,31 @@ from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.io.optics import QUANTITIES
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.settings import Settings
-from napari_fbspca.plugin.session import Session
+from napari_fbspca.viewer.analysis_view import AnalysisView
 
 
-def command_for(session: Session, scheduler: str) -> str:
-    words = ["fbspca", "denoise", *_input(session), *_optics(session), "-o", "denoised.mrcs"]
-    if session.result.model_path is not None:
-        words += ["--model", str(session.result.model_path)]
+def command_for(view: AnalysisView, scheduler: str) -> str:
+    words = ["fbspca", "denoise", *_input(view), *_optics(view), "-o", "denoised.mrcs"]
+    if view.analysis.model_path is not None:
+        words += ["--model", str(view.analysis.model_path)]
     else:
         words += [
             "--radius",
-            f"{session.fitted.preparation.radius:g}",
-            *_fit(session.fitted.settings),
+            f"{view.fitted.preparation.radius:g}",
+            *_fit(view.fitted.settings),
         ]
-    if session.sorting and session.by_classes:
-        words += ["--method", "classes", *_classes(session)]
+    if view.selection and view.by_classes:
+        words += ["--method", "classes", *_classes(view)]
     else:
-        words += _filter(session.choice)
+        words += _filter(view.choice)
     words += ["--scheduler", scheduler] * bool(scheduler)
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
-def _input(session: Session) -> list[str]:
-    opened = session.result.stack.opened
+def _input(view: AnalysisView) -> list[str]:
+    opened = view.analysis.stack.opened
     if opened is None:
-        return [str(session.source.source.path or "SAVE-THE-STACK-FIRST.mrcs")]
+        return [str(view.source.source.path or "SAVE-THE-STACK-FIRST.mrcs")]
     words = [str(path) for path in opened.paths]
     if opened.data_dir is not None:
         words += ["--data-dir", str(opened.data_dir)]
@@ -41,8 +41,8 @@ def _input(session: Session) -> list[str]:
     return words
 
 
-def _optics(session: Session) -> list[str]:
-    given = session.result.stack.given.stated
+def _optics(view: AnalysisView) -> list[str]:
+    given = view.analysis.stack.given.stated
     return [word for name, value in given.items() for word in (QUANTITIES[name].flag, str(value))]
 
 
@@ -69,10 +69,10 @@ def _filter(choice: Choice) -> list[str]:
     return _changed(flags, choice, Choice())
 
 
-def _classes(session: Session) -> list[str]:
-    if session.sorting is None or session.sorting is session.result.sorting:
+def _classes(view: AnalysisView) -> list[str]:
+    if view.selection is None or view.selection is view.analysis.selection:
         return []  # they come with the model
-    settings = session.sorting.classes.settings
+    settings = view.selection.classes.settings
     flags = {
         "classes": ["--classes", str(settings.classes)],
         "max_shift": ["--max-shift", str(settings.max_shift)],

@@ -8,7 +8,7 @@ import numpy as np
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack, as_stack
-from napari_fbspca.plugin.lazy import LazyImages
+from napari_fbspca.viewer.lazy import LazyImages
 
 # napari's own annotations do not pass a strict check.
 Layer: TypeAlias = Any

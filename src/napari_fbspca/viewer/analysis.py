@@ -15,15 +15,15 @@ from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.running.runner import Runner
-from napari_fbspca.plugin.layers import contrast_limits
-from napari_fbspca.plugin.preview import Preview
-from napari_fbspca.plugin.sorting import Sorting
+from napari_fbspca.viewer.layers import contrast_limits
+from napari_fbspca.viewer.preview import Preview
+from napari_fbspca.viewer.selection import ParticleSelection
 
 _IN_GALLERY = 60
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Analysis:
     """All that a worker prepares, so that showing it takes the GUI thread no time."""
 
     stack: Stack
@@ -32,9 +32,9 @@ class Result:
     thumbnails: dict[Component, Array]
     model_path: Path | None  # if the model was loaded
     provisional: bool = False  # from a subset, while the whole stack is still being analysed
-    sorting: Sorting | None = None  # if classes were loaded with the model
+    selection: ParticleSelection | None = None  # if classes were loaded with the model
 
-    def refined_by(self, other: "Result") -> bool:
+    def refined_by(self, other: "Analysis") -> bool:
         return self.provisional and self.fitted.settings is other.fitted.settings
 
     @classmethod
@@ -62,7 +62,7 @@ class Snapshot:
     fitted: Fitted
     denoiser: Denoiser
     classification: Classification | None
-    selection: Array
+    mask: Array
 
     @property
     def classes(self) -> Classification:
@@ -73,4 +73,4 @@ class Snapshot:
     @property
     def selected(self) -> Stack:
         """With the centres that were found."""
-        return self.classes.centred(self.stack).select(self.selection)
+        return self.classes.centred(self.stack).select(self.mask)

@@ -7,28 +7,28 @@ from weakref import WeakValueDictionary
 
 from psygnal import Signal
 
-from napari_fbspca.plugin import guard
-from napari_fbspca.plugin.dragging import drag_to_steer
-from napari_fbspca.plugin.layers import MODEL_FILE, Layer, Viewer, files_of, is_input
-from napari_fbspca.plugin.result import Result
-from napari_fbspca.plugin.session import Session
-from napari_fbspca.plugin.stage import Stage
+from napari_fbspca.viewer import guard
+from napari_fbspca.viewer.analysis import Analysis
+from napari_fbspca.viewer.analysis_view import AnalysisView
+from napari_fbspca.viewer.layers import MODEL_FILE, Layer, Viewer, files_of, is_input
+from napari_fbspca.viewer.mouse import drag_to_steer
+from napari_fbspca.viewer.result_layers import ResultLayers
 
 
-class Workspace:
+class OpenStacks:
     """The chosen source layer, and a session for each layer that has been analysed."""
 
     layers_changed = Signal()
     source_changed = Signal()
-    session_changed = Signal()
+    view_changed = Signal()
     model_dropped = Signal()
 
     _of_viewer: ClassVar[WeakValueDictionary[int, Self]] = WeakValueDictionary()
 
     def __init__(self, viewer: Viewer) -> None:
-        self.viewer, self.stage = viewer, Stage(viewer)
-        self._sessions: dict[Layer, Session] = {}
-        self._finished: dict[Layer, Session] = {}  # to fall back on, if a run does not finish
+        self.viewer, self.results = viewer, ResultLayers(viewer)
+        self._views: dict[Layer, AnalysisView] = {}
+        self._finished: dict[Layer, AnalysisView] = {}  # to fall back on, if a run does not finish
         self.source: Layer | None = None
         self.scheduler = ""  # the address of a Dask cluster for long work
         # napari holds methods weakly but lambdas strongly. So the workspace lives as long as
@@ -45,9 +45,9 @@ class Workspace:
     @classmethod
     def of(cls, viewer: Viewer) -> Self:
         viewer = getattr(viewer, "__wrapped__", viewer)  # each dock gets a proxy of its own
-        if (workspace := cls._of_viewer.get(id(viewer))) is None:
-            workspace = cls._of_viewer[id(viewer)] = cls(viewer)
-        return workspace
+        if (stacks := cls._of_viewer.get(id(viewer))) is None:
+            stacks = cls._of_viewer[id(viewer)] = cls(viewer)
+        return stacks
 
     @property
     def inputs(self) -> list[Layer]:
@@ -71,45 +71,45 @@ class Workspace:
         return Path(waiting[-1].metadata[MODEL_FILE])
 
     @property
-    def session(self) -> Session | None:
-        return self._sessions.get(self.source)
+    def view(self) -> AnalysisView | None:
+        return self._views.get(self.source)
 
     def choose(self, source: Layer | None) -> None:
         if source is not self.source:
             self.source = source
             self.source_changed.emit()
-            self.session_changed.emit()
+            self.view_changed.emit()
 
-    def present(self, source: Layer, result: Result) -> None:
+    def present(self, source: Layer, analysis: Analysis) -> None:
         """Show a result in place of the source's last one, unless the source is gone."""
         if source not in self.viewer.layers:
             return
-        session = Session(self.stage, source, result, self.session_changed.emit)
-        if (previous := self._sessions.get(source)) and previous.result.refined_by(result):
-            session.carry_on_from(previous)
-        if not result.provisional:
-            self._finished[source] = session
-        self._install(session)
+        view = AnalysisView(self.results, source, analysis, self.view_changed.emit)
+        if (previous := self._views.get(source)) and previous.analysis.refined_by(analysis):
+            view.carry_on_from(previous)
+        if not analysis.provisional:
+            self._finished[source] = view
+        self._install(view)
 
     def withdraw_previews(self) -> None:
         """A run has stopped short: bring back what its provisional result replaced."""
-        for source, session in self._finished.items():
-            if self._sessions[source] is not session and source in self.viewer.layers:
-                self._install(session)
+        for source, view in self._finished.items():
+            if self._views[source] is not view and source in self.viewer.layers:
+                self._install(view)
 
-    def _install(self, session: Session) -> None:
-        source, provisional = session.source, session.result.provisional
-        self._sessions[source] = session
-        (self.stage.provisional.add if provisional else self.stage.provisional.discard)(source)
+    def _install(self, view: AnalysisView) -> None:
+        source, provisional = view.source, view.analysis.provisional
+        self._views[source] = view
+        (self.results.provisional.add if provisional else self.results.provisional.discard)(source)
         self.choose(source)
-        session.show()
+        view.show()
         if not provisional:  # napari is slow to remove a layer, and a preview is in a hurry
-            self.stage.tidy()
+            self.results.tidy()
 
     def _on_drag(self, viewer: Viewer, event: Any) -> Iterator[None]:
-        layer = self.stage.get(self.source, "eigenimage")
-        if self.session is not None and layer is not None:
-            yield from drag_to_steer(self.viewer, self.session, layer, event)
+        layer = self.results.get(self.source, "eigenimage")
+        if self.view is not None and layer is not None:
+            yield from drag_to_steer(self.viewer, self.view, layer, event)
 
     def _on_inserted(self, layer: Layer) -> None:
         if MODEL_FILE in layer.metadata:
@@ -128,9 +128,9 @@ class Workspace:
         if not is_input(layer):
             return
         layer.events.name.disconnect(self._on_renamed)
-        self._sessions.pop(layer, None)
+        self._views.pop(layer, None)
         self._finished.pop(layer, None)
-        self.stage.provisional.discard(layer)
+        self.results.provisional.discard(layer)
         self.layers_changed.emit()
         if layer is self.source:
             self.choose(next(reversed(self.inputs), None))

@@ -13,7 +13,7 @@ from napari_fbspca.io.images.files import TIFF_SUFFIXES, has_suffix
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.running.blas import single_threaded_blas
 from napari_fbspca.pipeline.running.runner import batch_size
-from napari_fbspca.plugin import guard
+from napari_fbspca.viewer import guard
 
 
 class LazyImages:

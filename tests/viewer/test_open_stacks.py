@@ -11,32 +11,32 @@ from napari_fbspca.io.stack import as_stack
 from napari_fbspca.pipeline.pca.fit import fit
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.running.runner import Runner
-from napari_fbspca.plugin.layers import stack_layer
-from napari_fbspca.plugin.lazy import LazyImages
-from napari_fbspca.plugin.result import Result
-from napari_fbspca.plugin.session import VIEWS
-from napari_fbspca.plugin.workspace import Workspace
+from napari_fbspca.viewer.analysis import Analysis
+from napari_fbspca.viewer.analysis_view import VIEWS
+from napari_fbspca.viewer.layers import stack_layer
+from napari_fbspca.viewer.lazy import LazyImages
+from napari_fbspca.viewer.open_stacks import OpenStacks
 from tests.synthetic import add_noise, ctfs, defocus_columns, filtered, moved, save_star
 
 
 def analysed(stack):
     viewer, (data, options, _) = ViewerModel(), stack_layer(stack)
-    workspace, result = (
-        Workspace.of(viewer),
-        Result.of(stack, fit(stack, Settings(), Runner()), Runner()),
+    stacks, analysis = (
+        OpenStacks.of(viewer),
+        Analysis.of(stack, fit(stack, Settings(), Runner()), Runner()),
     )
-    workspace.present(viewer.add_image(data, **options), result)
-    return workspace
+    stacks.present(viewer.add_image(data, **options), analysis)
+    return stacks
 
 
 @pytest.fixture
-def workspace(stack_file):
+def stacks(stack_file, discovered):
     return analysed(open_stack(stack_file))
 
 
 @pytest.mark.parametrize(("cell", "angle"), [((1, 0), 90), ((0, 0), 0)])
-def test_dragging_steers_on_the_eigenimage_and_nowhere_else(workspace, cell, angle):
-    viewer = workspace.viewer
+def test_dragging_steers_on_the_eigenimage_and_nowhere_else(stacks, cell, angle):
+    viewer = stacks.viewer
     event = SimpleNamespace(type="mouse_press", button=1, viewbox=cell, position=(0, 24, 36))
     drag = viewer.mouse_drag_callbacks[-1](viewer, event)
     next(drag, None)
@@ -44,22 +44,22 @@ def test_dragging_steers_on_the_eigenimage_and_nowhere_else(workspace, cell, ang
     next(drag, None)
     event.type = "mouse_release"
     next(drag, None)
-    assert workspace.session.angle == angle
+    assert stacks.view.angle == angle
     assert viewer.scene.camera.mouse_pan
 
 
 def test_the_residual_of_particles_with_a_ctf_is_their_noise(tmp_path, clean, rng):
     defocus, noise = defocus_columns(len(clean)), add_noise(0 * clean, 0.2)
     recorded = filtered(moved(clean, rng.normal(0, 1.5, (len(clean), 2))), ctfs(33, defocus))
-    workspace = analysed(open_stack(save_star(tmp_path / "a.star", recorded + noise, **defocus)))
-    workspace.session.show_view(VIEWS[1])
-    residual, noise = workspace.viewer.layers["a residual"].data[:20], noise[:20]
+    stacks = analysed(open_stack(save_star(tmp_path / "a.star", recorded + noise, **defocus)))
+    stacks.view.show_view(VIEWS[1])
+    residual, noise = stacks.viewer.layers["a residual"].data[:20], noise[:20]
     assert np.corrcoef(residual.ravel(), noise.ravel())[0, 1] > 0.95
 
 
 @pytest.mark.parametrize("role", ["", " denoised", " eigenimage"])
-def test_file_save_writes_what_is_shown_but_never_over_the_input(workspace, stack_file, role):
-    layer, path = workspace.viewer.layers[f"particles{role}"], stack_file.with_name("saved.mrcs")
+def test_file_save_writes_what_is_shown_but_never_over_the_input(stacks, stack_file, role):
+    layer, path = stacks.viewer.layers[f"particles{role}"], stack_file.with_name("saved.mrcs")
     layer.save(str(path), plugin="napari-fbspca")
     with mrcfile.open(path) as file:
         np.testing.assert_allclose(file.data.squeeze(), np.asarray(layer.data), atol=1e-5)
@@ -70,7 +70,7 @@ def test_file_save_writes_what_is_shown_but_never_over_the_input(workspace, stac
 
 @pytest.mark.parametrize("change", [{"ndisplay": 3}, {"order": (2, 0, 1)}])
 def test_the_3d_and_roll_buttons_do_not_read_the_stack(change):
-    viewer, sizes = Workspace.of(ViewerModel()).viewer, []
+    viewer, sizes = OpenStacks.of(ViewerModel()).viewer, []
     stack = as_stack(np.broadcast_to(np.float32(1), (100_000, 64, 64)))
     viewer.add_image(
         LazyImages(stack, lambda s: sizes.append(len(s)) or s[:]), contrast_limits=(0, 1)
@@ -81,18 +81,18 @@ def test_the_3d_and_roll_buttons_do_not_read_the_stack(change):
     assert viewer.layers[0].get_value((0, 5, 5)) == 1
 
 
-def test_steering_leaves_the_users_own_display_settings(workspace):
-    workspace.session.steer(10)
-    raw, turned = (workspace.viewer.layers[name] for name in ("particles", "particles turned"))
+def test_steering_leaves_the_users_own_display_settings(stacks):
+    stacks.view.steer(10)
+    raw, turned = (stacks.viewer.layers[name] for name in ("particles", "particles turned"))
     raw.visible, turned.contrast_limits = False, (0, 1)
-    workspace.session.steer(20)
+    stacks.view.steer(20)
     assert (raw.visible, turned.contrast_limits) == (False, [0, 1])
 
 
 def test_sliding_to_a_bad_image_gives_a_message(stack_file):
-    workspace = analysed(open_stack(stack_file))
+    stacks = analysed(open_stack(stack_file))
     with mrcfile.mmap(stack_file, "r+") as file:
         file.data[7, 0, 0] = np.nan
     with notification_manager:
-        workspace.viewer.dims.set_current_step(0, 7)
+        stacks.viewer.dims.set_current_step(0, 7)
         assert "image 7 " in notification_manager.records[-1].message
