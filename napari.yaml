@@ -16,18 +16,21 @@ contributions:
     - id: napari-fbspca.realistic_sample
       title: Open picks with CTF, offsets, ice and junk
       python_name: napari_fbspca.plugin.reader:realistic_sample
+    - id: napari-fbspca.panel
+      title: From a file to a clean selection
+      python_name: napari_fbspca.widgets.panel:Panel
     - id: napari-fbspca.analyse
       title: Analyse a particle stack
-      python_name: napari_fbspca.widgets.analyse:AnalyseDock
+      python_name: napari_fbspca.widgets.docks:AnalyseDock
     - id: napari-fbspca.eigenimages
       title: Browse and steer eigenimages
-      python_name: napari_fbspca.widgets.eigenimages:EigenimagesDock
+      python_name: napari_fbspca.widgets.docks:EigenimagesDock
     - id: napari-fbspca.denoise
       title: Denoise a particle stack
-      python_name: napari_fbspca.widgets.denoise:DenoiseDock
+      python_name: napari_fbspca.widgets.docks:DenoiseDock
     - id: napari-fbspca.classes
       title: Classify particles and sort out junk
-      python_name: napari_fbspca.widgets.classes:ClassesDock
+      python_name: napari_fbspca.widgets.docks:ClassesDock
   readers:
     - command: napari-fbspca.read
       # No folders: napari would offer this reader for every Zarr array too.
@@ -52,6 +55,8 @@ contributions:
       display_name: Picks with CTF, offsets, ice and junk
       command: napari-fbspca.realistic_sample
   widgets:
+    - command: napari-fbspca.panel
+      display_name: Workflow
     - command: napari-fbspca.analyse
       display_name: Analyse
     - command: napari-fbspca.eigenimages

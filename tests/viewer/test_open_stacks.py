@@ -12,7 +12,7 @@ from napari_fbspca.pipeline.pca.fit import fit
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.viewer.analysis import Analysis
-from napari_fbspca.viewer.analysis_view import VIEWS
+from napari_fbspca.viewer.analysis_view import Scene
 from napari_fbspca.viewer.layers import stack_layer
 from napari_fbspca.viewer.lazy import LazyImages
 from napari_fbspca.viewer.open_stacks import OpenStacks
@@ -34,7 +34,7 @@ def stacks(stack_file, discovered):
     return analysed(open_stack(stack_file))
 
 
-@pytest.mark.parametrize(("cell", "angle"), [((1, 0), 90), ((0, 0), 0)])
+@pytest.mark.parametrize(("cell", "angle"), [((2, 0), 90), ((0, 0), 0)])
 def test_dragging_steers_on_the_eigenimage_and_nowhere_else(stacks, cell, angle):
     viewer = stacks.viewer
     event = SimpleNamespace(type="mouse_press", button=1, viewbox=cell, position=(0, 24, 36))
@@ -52,7 +52,7 @@ def test_the_residual_of_particles_with_a_ctf_is_their_noise(tmp_path, clean, rn
     defocus, noise = defocus_columns(len(clean)), add_noise(0 * clean, 0.2)
     recorded = filtered(moved(clean, rng.normal(0, 1.5, (len(clean), 2))), ctfs(33, defocus))
     stacks = analysed(open_stack(save_star(tmp_path / "a.star", recorded + noise, **defocus)))
-    stacks.view.show_view(VIEWS[1])
+    stacks.view.show_scene(Scene.RESIDUAL)
     residual, noise = stacks.viewer.layers["a residual"].data[:20], noise[:20]
     assert np.corrcoef(residual.ravel(), noise.ravel())[0, 1] > 0.95
 

@@ -7,7 +7,7 @@ from qtpy.QtCore import Qt, QThreadPool
 from qtpy.QtWidgets import QFileDialog, QLabel, QWidget
 
 from napari_fbspca import fit
-from napari_fbspca.widgets.dock import open_docks
+from napari_fbspca.widgets.docks import open_docks
 from napari_fbspca.widgets.job_bar import JobBar
 
 

@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QFileDialog
 
 from napari_fbspca import fit, open_stack
 from napari_fbspca.viewer import tasks
-from napari_fbspca.widgets.dock import open_docks
+from napari_fbspca.widgets.docks import open_docks
 from tests.synthetic import CTF, add_noise, moved, particles, plain_star, save_star
 from tests.widgets.conftest import GatedArray
 

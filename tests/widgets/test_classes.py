@@ -87,7 +87,9 @@ def test_the_lasso_selects_what_it_surrounds(classified):
         qtbot.mouseMove(plot.viewport(), QPoint(*corner))
     qtbot.mouseRelease(plot.viewport(), Qt.MouseButton.LeftButton, pos=QPoint(2, bottom))
 
-    selection = classified.viewer.window.dock_widgets["Classes (napari-fbspca)"].view.selection
+    selection = classified.viewer.window.dock_widgets[
+        "Classes (napari-fbspca)"
+    ].stacks.view.selection
     x = selection.classes.assignments.coordinates[:, 0]
     assert 50 < selection.mask.sum() < 550
     assert x[selection.mask].max() <= x[~selection.mask].min() + 0.01 * np.ptp(x)

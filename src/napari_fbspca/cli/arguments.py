@@ -15,7 +15,7 @@ def build_parser() -> ArgumentParser:
         allow_abbrev=False,
     )
     commands = parser.add_subparsers(dest="command")
-    _add_command(commands, "view", "open a stack in napari, with the docks")
+    _add_command(commands, "view", "open a stack in napari, with the panel")
     _add_command(commands, "info", "show what the reader sees in a file")
     denoise = _add_job(commands, "denoise", "write the denoised stack", "a .mrcs or .tif file")
     denoise.add_argument("--save-model", type=Path, metavar="MODEL", help="write the model (.npz)")
@@ -36,6 +36,7 @@ def _add_job(commands: Any, name: str, summary: str, output: str) -> ArgumentPar
     parser.add_argument("-o", "--output", type=Path, required=True, help=output)
     parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    parser.add_argument("--report", type=Path, metavar="FILE", help="write a report (.html)")
     parser.add_argument("--model", type=Path, help="apply this saved model instead of fitting")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     _add_fit_options(parser.add_argument_group("fit"))

@@ -13,8 +13,8 @@ from napari_fbspca.io.atomic import writing_temporary
 from napari_fbspca.io.samples import sample_stack
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.denoise import Denoiser
+from napari_fbspca.pipeline.pca.describing import headline
 from napari_fbspca.pipeline.pca.fit import fit
-from napari_fbspca.pipeline.pca.report import headline
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.running.runner import Runner
 

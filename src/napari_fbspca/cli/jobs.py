@@ -9,6 +9,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from napari_fbspca.cli.progress import ProgressBar
 from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.core.pca.spectrum import Component
@@ -26,15 +28,18 @@ from napari_fbspca.pipeline.classes.classify import check_settings
 from napari_fbspca.pipeline.classes.classify import classify as find_classes
 from napari_fbspca.pipeline.classes.selection import export_selection, selection_files
 from napari_fbspca.pipeline.classes.settings import ClassSettings
+from napari_fbspca.pipeline.outcome import Outcome
 from napari_fbspca.pipeline.pca.compatibility import check_saved_model
 from napari_fbspca.pipeline.pca.denoise import Denoiser
+from napari_fbspca.pipeline.pca.describing import headline
 from napari_fbspca.pipeline.pca.fit import fit
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.pca.model_file import save_model
-from napari_fbspca.pipeline.pca.report import headline
 from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.report.page import check_report_name, write_report
 from napari_fbspca.pipeline.running.cluster import runner_at
 from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.wording import counted
 
 
 def denoise(arguments: Namespace) -> None:
@@ -55,7 +60,11 @@ def denoise(arguments: Namespace) -> None:
                 classes = find_classes(stack, fitted, _class_settings(arguments), runner)
             denoiser, remarks = classes.denoiser(), [classes.summary]
         denoiser.to_file(stack, arguments.output, runner)
-    _report(arguments, started, stack, fitted, remarks)
+        if arguments.report:
+            own = classes if by_classes and classes and classes.belongs_to(stack) else None
+            outcome = Outcome(stack, fitted, denoiser, own, np.ones(len(stack), bool))
+            write_report(arguments.report, outcome, runner)
+    _summarise(arguments, started, stack, fitted, remarks)
 
 
 def classify(arguments: Namespace) -> None:
@@ -66,18 +75,20 @@ def classify(arguments: Namespace) -> None:
         if classes is None or _given(arguments, ClassSettings) or not classes.belongs_to(stack):
             classes = find_classes(stack, fitted, _class_settings(arguments), runner)
         selection = classes.assignments.confidence >= arguments.min_confidence
-        remarks = [classes.summary, f"{selection.sum():,} particles are selected."]
+        remarks = [classes.summary, f"Selected: {counted(int(selection.sum()), 'particle')}."]
         save_classes(arguments.output, classes, selection)
         if arguments.table:
-            class_exports.export_assignments(arguments.table, classes)
+            class_exports.export_assignments(arguments.table, classes, stack)
+        outcome = Outcome(stack, fitted, Denoiser.of(fitted), classes, selection)
+        if arguments.report:
+            write_report(arguments.report, outcome, runner)
         if arguments.averages:
             class_exports.export_averages(arguments.averages, classes)
         if arguments.select:
-            chosen = classes.centred(stack).select(selection)
             remarks += export_selection(
-                arguments.select, chosen, runner, overwrite=arguments.overwrite
+                arguments.select, outcome.selected, runner, overwrite=arguments.overwrite
             )
-    _report(
+    _summarise(
         arguments,
         started,
         stack,
@@ -117,7 +128,9 @@ def _check_classify(arguments: Namespace, stack: Stack) -> None:
 
 def _check_outputs(arguments: Namespace, stack: Stack, *outputs: Path | None) -> None:
     inputs = stack.files + [arguments.model] * bool(arguments.model)
-    paths = [path for path in outputs if path is not None]
+    if arguments.report:
+        check_report_name(arguments.report)
+    paths = [path for path in (*outputs, arguments.report) if path is not None]
     for place, path in enumerate(paths):
         check_target(path, overwrite=arguments.overwrite, inputs=inputs)
         if path.resolve() in [other.resolve() for other in paths[:place]]:
@@ -170,7 +183,7 @@ def _class_settings(arguments: Namespace) -> ClassSettings:
     return ClassSettings(**_given(arguments, ClassSettings))
 
 
-def _report(
+def _summarise(
     arguments: Namespace,
     started: float,
     stack: Stack,

@@ -71,9 +71,13 @@ def open_stack(
 
 
 def with_optics(stack: Stack, optics: Optics) -> Stack:
-    """A whole stack, as if it had been opened with these optics."""
+    """The stack, as if it had been opened with these optics."""
     if stack.opened is not None:
-        return _open(stack.opened, optics)
+        again = _open(stack.opened, optics)
+        if stack.is_selection:
+            again = replace(again.select(np.asarray(stack.numbers)), round=stack.round)
+        found = stack.metadata.new_origins
+        return again if found is None else again.with_origins(found)
     metadata, size = stack.metadata, optics.pixel_size or stack.pixel_size
     if metadata.ctf is not None:
         records = metadata.ctf.copy()

@@ -103,7 +103,7 @@ def _doubts_of_sign(source: RawImages) -> Iterator[Doubt]:
         taken, other = ("signed", "unsigned") if is_signed else ("unsigned", "signed")
         yield Doubt(
             f"The bytes of {some_files([source.path])} are read as {taken}, but look wrapped "
-            f"around. Open it as {other}: --bytes {other}, or 8-bit MRC in the Analyse dock."
+            f"around. Open it as {other}: --bytes {other}, or 8-bit MRC under Microscope."
         )
 
 

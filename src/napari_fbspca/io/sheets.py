@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -10,19 +9,10 @@ from PIL import Image, ImageDraw, ImageFont
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.atomic import replacing
 
-THUMBNAIL = 56
 _TILE, _CAPTION, _GAP = 160, 20, 6
 _BLUE_WHITE_RED = np.array(
     [(5, 48, 97), (67, 147, 195), (247, 247, 247), (214, 96, 77), (103, 0, 31)]
 )
-
-
-class Tile(NamedTuple):
-    """A thumbnail with its words."""
-
-    caption: str
-    picture: Array  # RGB bytes
-    badge: str = ""  # shown in its corner
 
 
 def grey(image: Array) -> Array:
@@ -39,8 +29,8 @@ def diverging(image: Array) -> Array:
     return np.stack(channels, axis=-1).astype(np.uint8)
 
 
-def thumbnail(image: Array, radius: float, *, signed: bool = False) -> Array:
-    """The disk of an image, as a small square of RGB bytes."""
+def thumbnail(image: Array, radius: float, side: int, *, signed: bool = False) -> Array:
+    """The disk of an image, as a square of RGB bytes."""
     y, x = (length // 2 + 0.5 for length in image.shape)
     box = (
         max(0, x - radius),
@@ -49,7 +39,7 @@ def thumbnail(image: Array, radius: float, *, signed: bool = False) -> Array:
         min(len(image), y + radius),
     )
     picture = Image.fromarray(image.astype(np.float32))
-    small = np.asarray(picture.resize((THUMBNAIL, THUMBNAIL), Image.Resampling.BILINEAR, box))
+    small = np.asarray(picture.resize((side, side), Image.Resampling.BICUBIC, box))
     return diverging(small) if signed else grey(small)
 
 

@@ -45,6 +45,7 @@ class Stack:
     companions: tuple[Path, ...] = ()  # further files that the metadata came from
     opened: Opened | None = None
     given: Optics = field(default_factory=Optics)  # what the user said about the microscope
+    round: int = 1  # each later one is a selection from the one before
     list_checksum: int | None = None  # to notice if the list changes before an export
     notes: tuple[str, ...] = ()  # what the readers have to tell the user
 
@@ -72,6 +73,10 @@ class Stack:
         """Every file that the stack depends on."""
         paths = [self.path, *self.companions, *(source.path for source in self.sources)]
         return [path for path in paths if path is not None]
+
+    @property
+    def is_selection(self) -> bool:
+        return self.round > 1
 
     def image_files(self) -> list[Path]:
         """The file that each image is in, for a stack that is read from files."""

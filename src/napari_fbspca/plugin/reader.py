@@ -1,7 +1,9 @@
 """The reader and sample contributions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from pathlib import Path
+from typing import Any
 
 import napari
 
@@ -14,20 +16,31 @@ from napari_fbspca.io.lists.files import LIST_SUFFIXES
 from napari_fbspca.io.opening import open_stack
 from napari_fbspca.io.samples import realistic_stack, sample_stack
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.plugin.waiting import with_live_window
 from napari_fbspca.viewer import guard
-from napari_fbspca.viewer.layers import MODEL_FILE, RESULT_MARK, LayerData, stack_layer
+from napari_fbspca.viewer.layers import (
+    MODEL_FILE,
+    PANEL,
+    PLUGIN,
+    RESULT_MARK,
+    LayerData,
+    stack_layer,
+)
 
 
-def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]] | None:
+def get_reader(path: str | list[str]) -> Callable[[str | list[str]], Sequence[Any]] | None:
     paths = [path] if isinstance(path, str) else path
     if len(paths) == 1 and has_suffix(Path(paths[0]), (".npz",)):
         return None if is_foreign_archive(Path(paths[0])) else read_model
     return read if paths and all(_is_ours(Path(item)) for item in paths) else None
 
 
-def read(path: str | list[str]) -> list[LayerData]:
+def read(path: str | list[str]) -> Sequence[LayerData | tuple[None]]:
     try:
-        return [_guarded(open_stack(path))]
+        guard.watch(napari.current_viewer())
+        return [with_live_window("Opening the particles…", lambda _: stack_layer(open_stack(path)))]
+    except CancelledError:
+        return [(None,)]  # napari's sign for "no layer, and no error"
     except NotAStackError:
         files = [Path(item) for item in ([path] if isinstance(path, str) else path)]
         if not all(has_suffix(file, TIFF_SUFFIXES) for file in files):
@@ -48,12 +61,13 @@ def realistic_sample() -> list[LayerData]:
 
 
 def read_model(path: str | list[str]) -> list[LayerData]:
-    """A stand-in layer. The Analyse dock loads the model in a worker, once a stack is open."""
+    """A stand-in layer. The panel loads the model in a worker, once a stack is open."""
     file = Path(path if isinstance(path, str) else path[0]).absolute()
     with read_archive(file) as archive:
         mean_image = archive.array("preview", -1, -1)
-    if viewer := napari.current_viewer():
-        viewer.window.add_plugin_dock_widget("napari-fbspca", "Analyse")
+    viewer = napari.current_viewer()
+    if viewer and f"Analyse ({PLUGIN})" not in viewer.window.dock_widgets:
+        viewer.window.add_plugin_dock_widget(PLUGIN, PANEL)
     metadata = {RESULT_MARK: "model", MODEL_FILE: str(file)}
     return [
         (mean_image, {"name": f"{file.stem}: now open its stack", "metadata": metadata}, "image")

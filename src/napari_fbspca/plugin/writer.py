@@ -1,5 +1,7 @@
 """The writer contribution, for File > Save."""
 
+from concurrent.futures import CancelledError
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,8 @@ from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.images.files import TIFF_SUFFIXES, has_suffix
 from napari_fbspca.io.images.writing import Draft, Statistics, write_stack
 from napari_fbspca.io.stack import Stack, as_stack
-from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.pipeline.running.runner import Progress, Runner
+from napari_fbspca.plugin.waiting import with_live_window
 from napari_fbspca.viewer.layers import (
     INPUT_FILES,
     PROVISIONAL,
@@ -32,6 +35,8 @@ def write(path: str, layers: list[LayerData]) -> list[str]:
         if layers[1:]:
             raise InputError(f"{path}: a stack holds one image layer. Select only that.")
         _write(Path(path), *layers[0][:2])
+    except CancelledError:
+        return []
     except ValueError as error:
         raise SaveError(str(error)) from error
     return [path]
@@ -53,13 +58,15 @@ def _write(path: Path, data: Any, attributes: dict[str, Any]) -> None:
         inputs += [file for layer in viewer.layers for file in files_of(layer)]
     check_target(path, overwrite=True, inputs=inputs)
 
-    def fill(draft: Draft) -> list[Statistics]:
+    def fill(progress: Progress, draft: Draft) -> list[Statistics]:
         def put(batch: Stack, start: int) -> Statistics:
             return draft.put(start, render(batch))
 
-        return [Runner().total("Saving", put, stack)]
+        return [Runner(progress).total("Saving", put, stack)]
 
     size = (
         pixel_size_from(attributes["scale"], attributes["units"]) if "units" in attributes else None
     )
-    write_stack(path, stack.shape, size, fill)
+    with_live_window(
+        "Saving…", lambda told: write_stack(path, stack.shape, size, partial(fill, told))
+    )

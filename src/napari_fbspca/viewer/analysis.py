@@ -8,10 +8,8 @@ import numpy as np
 
 from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.core.types import Array
-from napari_fbspca.errors import InputError
 from napari_fbspca.io.sheets import thumbnail
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.running.runner import Runner
@@ -20,6 +18,7 @@ from napari_fbspca.viewer.preview import Preview
 from napari_fbspca.viewer.selection import ParticleSelection
 
 _IN_GALLERY = 60
+GALLERY_SIDE = 72
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,29 +47,7 @@ class Analysis:
 
         def draw(component: Component) -> Array:
             image = fitted.eigenimage(*component).real
-            return thumbnail(image, fitted.preparation.binned_radius, signed=True)
+            return thumbnail(image, fitted.preparation.binned_radius, GALLERY_SIDE, signed=True)
 
         thumbnails = dict(zip(shown, list(runner.map("Drawing", draw, shown)), strict=True))
         return cls(stack, fitted, limits, thumbnails, model_path)
-
-
-@dataclass(frozen=True, eq=False)
-class Snapshot:
-    """A session as it stood, for a worker to save while the user goes on."""
-
-    stack: Stack
-    fitted: Fitted
-    denoiser: Denoiser
-    classification: Classification | None
-    mask: Array
-
-    @property
-    def classes(self) -> Classification:
-        if self.classification is None:
-            raise InputError("There are no classes yet. Press Classify first.")
-        return self.classification
-
-    @property
-    def selected(self) -> Stack:
-        """With the centres that were found."""
-        return self.classes.centred(self.stack).select(self.mask)

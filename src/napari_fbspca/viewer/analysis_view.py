@@ -1,6 +1,7 @@
 """One analysed stack in the viewer, and what the user is looking at in it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from enum import Enum, StrEnum, auto
 from functools import partial
 
 import numpy as np
@@ -10,88 +11,111 @@ from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.outcome import Outcome
 from napari_fbspca.pipeline.pca.denoise import Denoiser
-from napari_fbspca.viewer.analysis import Analysis, Snapshot
+from napari_fbspca.viewer.analysis import Analysis
+from napari_fbspca.viewer.class_sheet import ClassSheet, ClassTile, Order
 from napari_fbspca.viewer.layers import Layer, contrast_limits, pixels_of, placement
 from napari_fbspca.viewer.lazy import LazyImages
 from napari_fbspca.viewer.preview import Preview
 from napari_fbspca.viewer.result_layers import ResultLayers
 from napari_fbspca.viewer.selection import ParticleSelection
 
-PARTS = "real part", "imaginary part", "magnitude", "mean image"
-VIEWS = (
-    "raw and denoised",
-    "raw, denoised and residual",
-    "a page of particles",
-    "the members of a class",
-)
-_MOSAICS = {VIEWS[2]: "page", VIEWS[3]: "members"}
+
+class Part(Enum):
+    """What the eigenimage layer shows."""
+
+    REAL = auto()
+    IMAGINARY = auto()
+    MAGNITUDE = auto()
+    MEAN = auto()
+
+
+class Scene(StrEnum):
+    """What fills the canvas. The value ends the name of the layer that the scene is about."""
+
+    DENOISED = auto()
+    RESIDUAL = auto()
+    PAGE = auto()
+    CLASSES = auto()
+    MEMBERS = auto()
+    KEPT = auto()
+    DROPPED = auto()
+
+    @property
+    def is_sheet(self) -> bool:
+        """Whether it is one picture of many images, and not the stack beside its results."""
+        return self not in (Scene.DENOISED, Scene.RESIDUAL)
+
+
+_OF_PART: dict[Part, Callable[[Array], Array]] = {
+    Part.REAL: np.real,
+    Part.IMAGINARY: np.imag,
+    Part.MAGNITUDE: np.abs,
+}
 
 
 class AnalysisView:
     """Keeps a source layer's result layers in step with the user's choices."""
 
     def __init__(
-        self,
-        results: ResultLayers,
-        source: Layer,
-        analysis: Analysis,
-        changed: Callable[[], object],
+        self, layers: ResultLayers, source: Layer, analysis: Analysis, changed: Callable[[], object]
     ) -> None:
-        self._results, self.source, self.analysis, self._changed = (
-            results,
-            source,
-            analysis,
-            changed,
-        )
+        self._layers, self.source, self.analysis, self._changed = layers, source, analysis, changed
         self.fitted = analysis.fitted
         self.component: Component = self.fitted.spectrum.ranking[0]
-        self.angle, self.part, self.display_mode = 0.0, PARTS[0], VIEWS[0]
+        self.angle, self.part = 0.0, Part.REAL
         self.choice, self.by_classes, self.selection = Choice(), False, analysis.selection
+        self.scene = Scene.CLASSES if self.selection else Scene.DENOISED
+        self.order = Order.RESOLUTION
+        self.members_of: int | None = None  # the class of `Scene.MEMBERS`
+        self.learning: Sequence[ClassTile] = ()  # the averages while they sharpen
+        self.sheet: ClassSheet | None = None
+        self.lost_classes = False  # an earlier analysis of this stack had some
         self._preview = Preview(Denoiser.of(self.fitted))
         self._load_eigenimage()
-        self._has_turned = self._has_members = False
+        self._has_turned = False
 
     @property
     def denoiser(self) -> Denoiser:
         return self._preview.denoiser
 
-    @property
-    def shows_mosaic(self) -> bool:
-        return self.display_mode in _MOSAICS
-
-    def carry_on_from(self, other: "AnalysisView") -> None:
-        """Take over what the user chose while looking at the provisional result."""
+    def succeed(self, other: "AnalysisView") -> None:
+        """Replace another view of the stack. What the user chose in a provisional one stays."""
+        self.lost_classes = other.lost_classes or other.selection is not None
+        if not other.analysis.refined_by(self.analysis):
+            return
         if other.component != other.fitted.spectrum.ranking[0]:
             self.component = other.component
-        self.angle, self.part, self.display_mode = other.angle, other.part, other.display_mode
+        self.angle, self.part, self.scene = other.angle, other.part, other.scene
         self.choice, self._has_turned = other.choice, other._has_turned
         self._preview = Preview(Denoiser.of(self.fitted, self.choice))
         self._load_eigenimage()
 
-    def snapshot(self) -> Snapshot:
-        classes = self.selection.classes if self.selection else None
-        mask = self.selection.mask if self.selection else np.empty(0, bool)
-        return Snapshot(self.analysis.stack, self.fitted, self.denoiser, classes, mask)
+    def outcome(self) -> Outcome:
+        found = (self.selection.classes, self.selection.mask) if self.selection else ()
+        return Outcome(self.analysis.stack, self.fitted, self.denoiser, *found)
 
     def show(self) -> None:
         self._draw_stacks()
         self._draw_eigenimage()
-        self._settle()
+        self.show_scene(self.scene)
 
     def select(self, component: Component) -> None:
         self.component = component
         self._load_eigenimage()
-        self.show_part(PARTS[0] if self.part == "mean image" else self.part)
+        self.show_part(Part.REAL if self.part is Part.MEAN else self.part)
 
-    def show_part(self, part: str) -> None:
+    def show_part(self, part: Part) -> None:
         self.part = part
-        self._leave_mosaic()
+        if self.scene.is_sheet:
+            self.scene = Scene.DENOISED
         self._draw_eigenimage()
         self._settle()
 
     def steer(self, angle: float) -> None:
-        self.angle, self._has_turned = angle % 360, True
+        # The turned particle takes the residual's cell of the grid.
+        self.angle, self._has_turned, self.scene = angle % 360, True, Scene.DENOISED
         self._draw_turned()
         self.show_part(self.part)
 
@@ -102,60 +126,90 @@ class AnalysisView:
             self._preview = Preview(self.selection.classes.denoiser())
         else:
             self._preview = Preview(Denoiser.of(self.fitted, choice))
-        self.show_view(self.display_mode)
-
-    def adopt(self, selection: ParticleSelection) -> None:
-        self.selection, self._has_members = selection, False
-        self._leave_mosaic()
-        self.choose(self.choice, by_classes=self.by_classes)
-
-    def show_view(self, display_mode: str) -> None:
-        self._has_turned &= display_mode == self.display_mode  # another view starts uncluttered
-        if display_mode != VIEWS[3] or self._has_members:
-            self.display_mode = display_mode
         self._draw_stacks()
+        shows_filter = self.scene not in (Scene.CLASSES, Scene.MEMBERS)
+        self.show_scene(self.scene if shows_filter else Scene.DENOISED)
+
+    def show_scene(self, scene: Scene) -> None:
+        self._has_turned &= scene is self.scene  # another scene starts uncluttered
+        self.scene = scene
+        if scene is Scene.CLASSES:
+            self._draw_classes()
+        elif scene is Scene.RESIDUAL and self._layers.get(self.source, scene) is None:
+            self._draw_stacks()
         self._settle()
 
-    def show_members(self, mosaic: Array) -> None:
-        self.display_mode, self._has_members = VIEWS[3], True
-        self.show_mosaic(mosaic)
-        self._changed()
+    def show_mosaic(self, scene: Scene, mosaic: Array) -> None:
+        """A page of particles, from a worker. It comes too late if the scene has changed."""
+        if scene is self.scene:
+            binning = self.fitted.preparation.binning if scene is Scene.MEMBERS else 1
+            self._put_sheet(mosaic, binning, contrast_limits=(0, 1))
+            self._arrange()
 
-    def show_mosaic(self, mosaic: Array) -> None:
-        # As high as one particle, so that the camera suits both views.
-        factor = pixels_of(self.source).shape[-2] / len(mosaic)
-        scale = tuple(factor * step for step in placement(self.source, 2)["scale"])
-        self._results.put(
-            self.source, _MOSAICS[self.display_mode], mosaic, contrast_limits=(0, 1), scale=scale
-        )
-        self._arrange()
+    def show_learning(self, tiles: Sequence[ClassTile]) -> None:
+        """The averages so far; none, once the classification has stopped short."""
+        stays = self.scene if self.learning else Scene.CLASSES  # the user may look elsewhere
+        self.learning = tiles
+        self.show_scene(stays if tiles or self.selection else Scene.DENOISED)
+
+    def adopt(self, selection: ParticleSelection) -> None:
+        self.selection, self.learning, self.members_of = selection, (), None
+        if self.by_classes:
+            self.choose(self.choice, by_classes=True)
+        self.show_scene(Scene.CLASSES)
+
+    def sort_classes(self, order: Order) -> None:
+        self.order = order
+        self.show_scene(Scene.CLASSES)
+
+    def show_members(self, label: int) -> None:
+        self.members_of = label
+        self.show_scene(Scene.MEMBERS)
+
+    def edit_selection(self, edit: Callable[[ParticleSelection], object]) -> None:
+        if self.selection is not None and not self.learning:
+            edit(self.selection)
+            self.show_scene(self.scene)
 
     def _load_eigenimage(self) -> None:
         self._unturned = self.fitted.eigenimage(*self.component).astype(np.complex64)
         self._peak = float(np.abs(self._unturned).max())
-
-    def _leave_mosaic(self) -> None:
-        if self.shows_mosaic:
-            self.display_mode = VIEWS[0]
 
     def _settle(self) -> None:
         self._arrange()
         self._changed()
 
     def _arrange(self) -> None:
-        if role := _MOSAICS.get(self.display_mode):
-            if self._results.get(self.source, role) is not None:
-                self._results.arrange(self.source, [role], with_source=False)
+        if not self.scene.is_sheet:
+            fourth = (
+                ["turned"] if self._has_turned else [self.scene] * (self.scene is Scene.RESIDUAL)
+            )
+            self._layers.arrange(self.source, [Scene.DENOISED, "eigenimage", *fourth])
+        elif self._layers.get(self.source, self.scene) is not None:
+            self._layers.arrange(self.source, [self.scene], with_source=False)
+
+    def _draw_classes(self) -> None:
+        if not (tiles := self.learning or (self.selection.tiles if self.selection else ())):
             return
-        roles = ["denoised", "eigenimage"] + ["residual"] * (self.display_mode == VIEWS[1])
-        self._results.arrange(self.source, roles + ["turned"] * self._has_turned)
+        self.sheet = ClassSheet.of(tiles, self.order, self._layers.canvas_size)
+        dropped = self.selection.criteria.dropped if self.selection and not self.learning else None
+        spacing = 2 * self.fitted.preparation.radius / self.sheet.side
+        self._put_sheet(self.sheet.picture(dropped), spacing, rgb=True, interpolation2d="linear")
+
+    def _put_sheet(self, picture: Array, spacing: float, **style: object) -> None:
+        """`spacing` is its pixel in the source's pixels, which keeps the scale bar true."""
+        scale = tuple(spacing * step for step in placement(self.source, 2)["scale"])
+        self._layers.put(self.source, self.scene, picture, scale=scale, **style)
 
     def _draw_stacks(self) -> None:
-        self._put_stack("denoised", self._preview.denoised, "denoised")
+        self._put_stack(Scene.DENOISED, self._preview.denoised, "denoised")
         # A hidden layer costs nothing to update, and must not be stale when it is shown again.
-        if self.display_mode == VIEWS[1] or self._results.get(self.source, "residual") is not None:
-            self._put_stack("residual", self._preview.residual, "residual")
-        if self._has_turned or self._results.get(self.source, "turned") is not None:
+        if (
+            self.scene is Scene.RESIDUAL
+            or self._layers.get(self.source, Scene.RESIDUAL) is not None
+        ):
+            self._put_stack(Scene.RESIDUAL, self._preview.residual, "residual")
+        if self._has_turned or self._layers.get(self.source, "turned") is not None:
             self._draw_turned()
 
     def _draw_turned(self) -> None:
@@ -163,16 +217,16 @@ class AnalysisView:
 
     def _put_stack(self, role: str, render: Callable[[Stack], Array], limits: str) -> None:
         images = LazyImages(self.analysis.stack, render, pixels_of(self.source).shape)
-        self._results.put(self.source, role, images, contrast_limits=self.analysis.limits[limits])
+        self._layers.put(self.source, role, images, contrast_limits=self.analysis.limits[limits])
 
     def _draw_eigenimage(self) -> None:
-        if self.part == "mean image":
+        if self.part is Part.MEAN:
             image = self.fitted.mean_image()
             colormap, limits = "gray", contrast_limits(image)
         else:
             turned = self._unturned * steering.phase(self.component[0], self.angle)
-            image = (np.real, np.imag, np.abs)[PARTS.index(self.part)](turned).astype(np.float32)
+            image = _OF_PART[self.part](turned).astype(np.float32)
             colormap, limits = "RdBu_r", (-self._peak, self._peak)
         style = {"colormap": colormap, "contrast_limits": limits}
         binned = placement(self.source, 2, image.shape, self.fitted.preparation.binning)
-        self._results.put(self.source, "eigenimage", image, **style, **binned)
+        self._layers.put(self.source, "eigenimage", image, **style, **binned)

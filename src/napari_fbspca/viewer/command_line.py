@@ -30,6 +30,8 @@ def command_for(view: AnalysisView, scheduler: str) -> str:
 
 
 def _input(view: AnalysisView) -> list[str]:
+    if view.analysis.stack.is_selection:
+        return ["SAVE-THE-EARLIER-ROUNDS-SELECTION-FIRST.star"]
     opened = view.analysis.stack.opened
     if opened is None:
         return [str(view.source.source.path or "SAVE-THE-STACK-FIRST.mrcs")]

@@ -1,5 +1,6 @@
 """Between stacks and napari's image layers."""
 
+import re
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,6 +15,8 @@ from napari_fbspca.viewer.lazy import LazyImages
 Layer: TypeAlias = Any
 Viewer: TypeAlias = Any
 LayerData: TypeAlias = tuple[Any, dict[str, Any], str]
+
+PLUGIN, PANEL = "napari-fbspca", "Workflow"  # as in napari.yaml
 
 # Keys in a layer's metadata.
 RESULT_MARK = "fbspca_result"
@@ -36,6 +39,20 @@ def stack_layer(stack: Stack) -> LayerData:
     if size := stack.pixel_size:
         options |= {"scale": (1, size, size), "units": ("pixel", "angstrom", "angstrom")}
     return LazyImages(stack), options, "image"
+
+
+def round_options(earlier: Layer, stack: Stack) -> dict[str, Any]:
+    """For the layer of a later round, which looks like the one that it was selected from."""
+    name = re.sub(r" round \d+( \[\d+\])?$", "", earlier.name)
+    plane = placement(earlier, 2)
+    return {
+        "name": f"{name} round {stack.round}",
+        "rgb": False,
+        "contrast_limits": earlier.contrast_limits,
+        "axis_labels": ("particle", "y", "x"),
+        "scale": (1, *plane["scale"]),
+        "units": (earlier.units[-3], *plane["units"]),
+    }
 
 
 def recalibrate(layer: Layer, stack: Stack) -> None:

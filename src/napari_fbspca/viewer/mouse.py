@@ -1,11 +1,13 @@
-"""Steering by dragging on the eigenimage."""
+"""The mouse on the canvas: dragging steers the eigenimage, and a click judges a class."""
 
 import math
 from collections.abc import Iterator
 from typing import Any
 
-from napari_fbspca.viewer.analysis_view import AnalysisView
+from napari_fbspca.viewer.analysis_view import AnalysisView, Scene
 from napari_fbspca.viewer.layers import Layer, Viewer
+
+_STILL = 5  # screen pixels that the pointer may slip in a click; more is a pan
 
 
 def drag_to_steer(viewer: Viewer, view: AnalysisView, layer: Layer, event: Any) -> Iterator[None]:
@@ -24,6 +26,28 @@ def drag_to_steer(viewer: Viewer, view: AnalysisView, layer: Layer, event: Any) 
             yield
     finally:
         camera.mouse_pan = panned
+
+
+def click_on_class(view: AnalysisView, layer: Layer, event: Any) -> Iterator[None]:
+    """A napari drag callback. The left button keeps or drops; the right one, or Shift, looks in."""
+    (x, y), position, slip = event.pos, event.position, 0.0
+    looks_in = event.button == 2 or "Shift" in event.modifiers
+    yield
+    while event.type == "mouse_move":
+        slip = max(slip, math.hypot(event.pos[0] - x, event.pos[1] - y))
+        yield
+    if slip > _STILL or not layer.visible or view.sheet is None or view.learning:
+        return
+    if view.scene is Scene.MEMBERS and looks_in:
+        view.show_scene(Scene.CLASSES)
+    elif (
+        view.scene is Scene.CLASSES
+        and (label := view.sheet.label_at(*layer.world_to_data(position))) is not None
+    ):
+        if looks_in:
+            view.show_members(label)
+        else:
+            view.edit_selection(lambda selection: selection.toggle(label))
 
 
 def _offset(layer: Layer, event: Any) -> complex:

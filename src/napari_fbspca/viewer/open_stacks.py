@@ -1,22 +1,35 @@
-"""What the docks of one viewer share."""
+"""What the panel and the docks of one viewer share."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
 from weakref import WeakValueDictionary
 
+from napari.layers import Image
 from psygnal import Signal
 
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.viewer import guard
 from napari_fbspca.viewer.analysis import Analysis
 from napari_fbspca.viewer.analysis_view import AnalysisView
-from napari_fbspca.viewer.layers import MODEL_FILE, Layer, Viewer, files_of, is_input
-from napari_fbspca.viewer.mouse import drag_to_steer
+from napari_fbspca.viewer.layers import (
+    MODEL_FILE,
+    Layer,
+    Viewer,
+    files_of,
+    is_input,
+    round_options,
+    stack_of,
+)
+from napari_fbspca.viewer.lazy import LazyImages
+from napari_fbspca.viewer.mouse import click_on_class, drag_to_steer
 from napari_fbspca.viewer.result_layers import ResultLayers
 
 
 class OpenStacks:
-    """The chosen source layer, and a session for each layer that has been analysed."""
+    """The chosen source layer, a view of each layer that has been analysed, and their rounds."""
 
     layers_changed = Signal()
     source_changed = Signal()
@@ -29,12 +42,14 @@ class OpenStacks:
         self.viewer, self.results = viewer, ResultLayers(viewer)
         self._views: dict[Layer, AnalysisView] = {}
         self._finished: dict[Layer, AnalysisView] = {}  # to fall back on, if a run does not finish
+        self._earlier: dict[Layer, Layer] = {}  # by the layer of a later round
         self.source: Layer | None = None
         self.scheduler = ""  # the address of a Dask cluster for long work
-        # napari holds methods weakly but lambdas strongly. So the workspace lives as long as
+        # napari holds methods weakly but lambdas strongly. So this object lives as long as
         # the viewer, and closing the docks loses no result.
         viewer.layers.events.inserted.connect(lambda event: self._on_inserted(event.value))
         viewer.layers.events.removed.connect(lambda event: self._on_removed(event.value))
+        viewer.dims.events.current_step.connect(self._stay_in_round)
         viewer.mouse_drag_callbacks.append(self._on_drag)
         guard.watch(viewer)
         for layer in self.inputs:
@@ -74,9 +89,45 @@ class OpenStacks:
     def view(self) -> AnalysisView | None:
         return self._views.get(self.source)
 
+    @property
+    def settings(self) -> Settings:
+        """To show for the source: those it was analysed with, or those of its earlier round."""
+        if self.view is not None:
+            return self.view.fitted.settings
+        if (earlier := self._finished.get(self.earlier_round)) is None:
+            return Settings()
+        return replace(earlier.fitted.settings, radius=None, centre="auto")  # it has centres now
+
+    @property
+    def earlier_round(self) -> Layer | None:
+        earlier = self._earlier.get(self.source)
+        return earlier if earlier in self.inputs else None
+
+    def next_round(self) -> None:
+        """Make the kept particles a stack of their own."""
+        if self.view is not None:
+            kept = self.view.outcome().selected
+            self._add_round(self.source, replace(kept, round=kept.round + 1))
+
+    def go_back(self) -> None:
+        self.choose(self.earlier_round or self.source)
+
+    def _add_round(self, earlier: Layer, stack: Stack) -> Layer:
+        layer = Image(LazyImages(stack), **round_options(earlier, stack))
+        self._earlier[layer] = earlier
+        return self.viewer.add_layer(layer)
+
+    def _stay_in_round(self) -> None:
+        """The slider spans the longest stack, and past a round's end there is nothing to see."""
+        if self.source is not None and self.source in self._earlier and self.source.visible:
+            dims, last = self.viewer.dims, len(self.source.data) - 1
+            if dims.point[-3] > last:
+                dims.set_point(dims.ndim - 3, last)
+
     def choose(self, source: Layer | None) -> None:
         if source is not self.source:
             self.source = source
+            self._stay_in_round()
             self.source_changed.emit()
             self.view_changed.emit()
 
@@ -84,9 +135,11 @@ class OpenStacks:
         """Show a result in place of the source's last one, unless the source is gone."""
         if source not in self.viewer.layers:
             return
+        if analysis.stack.is_selection and not stack_of(source).is_selection:
+            source = self._add_round(source, analysis.stack)  # saved classes of a later round
         view = AnalysisView(self.results, source, analysis, self.view_changed.emit)
-        if (previous := self._views.get(source)) and previous.analysis.refined_by(analysis):
-            view.carry_on_from(previous)
+        if previous := self._views.get(source):
+            view.succeed(previous)
         if not analysis.provisional:
             self._finished[source] = view
         self._install(view)
@@ -107,9 +160,15 @@ class OpenStacks:
             self.results.tidy()
 
     def _on_drag(self, viewer: Viewer, event: Any) -> Iterator[None]:
-        layer = self.results.get(self.source, "eigenimage")
-        if self.view is not None and layer is not None:
-            yield from drag_to_steer(self.viewer, self.view, layer, event)
+        if (view := self.view) is None:
+            return
+        role = view.scene if view.scene.is_sheet else "eigenimage"
+        if (layer := self.results.get(self.source, role)) is None:
+            return
+        if view.scene.is_sheet:
+            yield from click_on_class(view, layer, event)
+        else:
+            yield from drag_to_steer(self.viewer, view, layer, event)
 
     def _on_inserted(self, layer: Layer) -> None:
         if MODEL_FILE in layer.metadata:
@@ -130,6 +189,7 @@ class OpenStacks:
         layer.events.name.disconnect(self._on_renamed)
         self._views.pop(layer, None)
         self._finished.pop(layer, None)
+        self._earlier.pop(layer, None)
         self.results.provisional.discard(layer)
         self.layers_changed.emit()
         if layer is self.source:

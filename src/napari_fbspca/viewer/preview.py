@@ -8,7 +8,6 @@ from napari_fbspca.core.basis.steering import Turntable, steer
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.denoise import Denoiser
-from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.pipeline.running.transforms import transform_for
 
 PAGE_ROWS, PAGE_PAIRS = 6, 3
@@ -65,18 +64,13 @@ class Preview:
         return particles
 
 
-def page_of(denoiser: Denoiser, stack: Stack, page: int, runner: Runner) -> Array:
-    part = stack.select(slice(page * PAGE_SIZE, (page + 1) * PAGE_SIZE))
-    return mosaic(part[:], denoiser.to_array(part, runner))
-
-
 def mosaic(raw: Array, denoised: Array) -> Array:
     """Up to a page of pairs, raw beside denoised, each kind stretched to 0 to 1."""
     count, height, width = raw.shape
     gap = max(1, width // 12)
     pairs = np.zeros((PAGE_SIZE, height + gap, 2 * width + gap), np.float32)
     for left, images in (0, raw), (width, denoised):
-        low, high = np.percentile(images[:, ::2, ::2], [0.1, 99.9])
+        low, high = np.percentile(images[:, ::2, ::2], [0.1, 99.9]) if count else (0, 1)
         pairs[:count, :height, left : left + width] = (images - low) / (high - low or 1)
     rows = pairs.reshape(PAGE_ROWS, PAGE_PAIRS, *pairs.shape[1:]).swapaxes(1, 2)
     return rows.reshape(PAGE_ROWS * (height + gap), -1)[:-gap, :-gap]

@@ -20,6 +20,7 @@ from napari_fbspca.viewer.layers import (
 from napari_fbspca.viewer.lazy import LazyImages
 
 _CIRCLE = "radius"
+_SHEET = 1.5  # times its source's size, which an eigenimage never is
 
 
 class ResultLayers:
@@ -28,9 +29,15 @@ class ResultLayers:
     def __init__(self, viewer: Viewer) -> None:
         self._viewer = viewer
         self.provisional: set[Layer] = set()  # the sources whose results are
-        self._shown: list[Layer] = []
+        self._shown: list[tuple[Layer, tuple[float, ...]]] = []  # with their shapes and scales
+        self._has_offered_scale_bar = False
         self._styles: WeakKeyDictionary[Layer, dict[str, Any]] = WeakKeyDictionary()
         self._layers: dict[tuple[Layer, str], Layer] = {}
+
+    @property
+    def canvas_size(self) -> tuple[int, int]:
+        height, width = self._viewer.canvas.size
+        return height, width
 
     def get(self, source: Layer, role: str) -> Layer | None:
         layer = self._layers.get((source, role))
@@ -38,12 +45,12 @@ class ResultLayers:
 
     def put(self, source: Layer, role: str, data: Any, **style: Any) -> Layer:
         """Show `data` as the image layer "<source> <role>"."""
-        options = placement(source, data.ndim) | style
+        options = {"rgb": False} | placement(source, data.ndim - style.get("rgb", 0)) | style
         if (layer := self.get(source, role)) is None:
             metadata = {RESULT_MARK: role, INPUT_FILES: files_of(source)}
             name = f"{source.name} {role}"
             self._remove_orphan(name)
-            layer = self._viewer.add_image(data, name=name, rgb=False, metadata=metadata, **options)
+            layer = self._viewer.add_image(data, name=name, metadata=metadata, **options)
             self._layers[source, role] = layer
         else:
             _replace_data(layer, data)
@@ -56,11 +63,10 @@ class ResultLayers:
     def _remove_orphan(self, name: str) -> None:
         """The results of a removed stack stay, until a new stack's results need their name."""
         for layer in list(self._viewer.layers):
+            if layer.name != name or RESULT_MARK not in layer.metadata:
+                continue
             owners = [source for (source, _), known in self._layers.items() if known is layer]
-            is_orphan = RESULT_MARK in layer.metadata and not any(
-                s in self._viewer.layers for s in owners
-            )
-            if layer.name == name and is_orphan:
+            if not any(source in self._viewer.layers for source in owners):
                 self._viewer.layers.remove(layer)
 
     def show_circle(self, source: Layer, radius: float) -> None:
@@ -98,19 +104,46 @@ class ResultLayers:
         """Show these of the source's layers, and hide the plugin's others and other stacks."""
         roles = list(roles)
         shown = [source] * with_source + [*filter(None, (self.get(source, r) for r in roles))]
-        if shown == self._shown:
+        shapes = [(layer, (*getattr(layer.data, "shape", ()), *layer.scale)) for layer in shown]
+        if shapes == self._shown:
             return  # what the user has shown or hidden since then stays so
-        self._shown, ours = shown, set(self._layers.values())
+        self._shown, ours = shapes, set(self._layers.values())
         for layer in self._viewer.layers:
             is_stack = is_input(layer) and layer.ndim > 2
             managed = is_stack or layer in ours or layer in shown or RESULT_MARK in layer.metadata
             if managed and layer.visible != (layer in shown):
                 layer.visible = layer in shown
+        self._shrink_hidden_sheets()
         side_by_side = _CIRCLE not in roles and len(shown) > 1
+        if side_by_side:
+            self._viewer.canvas.grid.shape = self._grid_shape()
         self._viewer.canvas.grid.enabled = side_by_side
         for layer in shown:
             layer.name_overlay.visible = side_by_side
-        self._viewer.fit_to_view(layers=[source])
+        if not self._has_offered_scale_bar:
+            self._has_offered_scale_bar = self._viewer.canvas.overlays.scale_bar.visible = True
+        self._viewer.fit_to_view(layers=[source] if with_source else [source, *shown])
+
+    def _shrink_hidden_sheets(self) -> None:
+        """napari's Home button frames hidden layers too, and would leave a particle as a dot."""
+        for (source, _), layer in self._layers.items():
+            if layer.ndim == 2 and not layer.visible and layer in self._styles:
+                excess = max(
+                    np.ptp(layer.extent.world, axis=0) / np.ptp(source.extent.world, axis=0)[-2:]
+                )
+                if excess > _SHEET:
+                    layer.scale = layer.scale / excess
+                    self._styles[layer].pop("scale", None)  # so that `put` restores it
+
+    def _grid_shape(self) -> tuple[int, int]:
+        """The largest cells that leave none empty."""
+        count, (height, width) = (
+            sum(layer.visible for layer in self._viewer.layers),
+            self.canvas_size,
+        )
+        rows = [rows for rows in range(1, count + 1) if count % rows == 0]
+        best = max(rows, key=lambda rows: min(height / rows, width * rows / count))
+        return best, -1
 
 
 def _replace_data(layer: Layer, data: Any) -> None:

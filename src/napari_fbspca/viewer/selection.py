@@ -1,52 +1,72 @@
-"""A classification in the viewer, and the particles that the user has selected in it."""
+"""The particles that the user keeps of a classification."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw
 
-from napari_fbspca.core.classes.confidence import EMPTY, NO_CLASS
 from napari_fbspca.core.types import Array
-from napari_fbspca.io.sheets import THUMBNAIL, Tile, thumbnail
 from napari_fbspca.pipeline.classes.classification import Classification
+from napari_fbspca.viewer.class_sheet import tiles_of
 
 _LASSO_PIXELS = 1024
+_JUNK = 0.5  # a class is proposed for dropping if most of its members are likelier junk than not
 
 
-@dataclass(eq=False)
-class ParticleSelection:
-    """A particle is selected if it passes all: class, lasso, threshold and saved selection."""
+@dataclass(frozen=True, eq=False)
+class Criteria:
+    """A particle is kept if it passes all of them."""
 
-    classes: Classification
-    tiles: dict[int, Tile] = field(init=False)  # by label
-    labels: Sequence[int] = ()  # none stands for all
-    region: Array | None = None  # a mask over the particles
-    threshold: float = 0.0
+    dropped: frozenset[int] = frozenset()  # the labels of classes
+    threshold: float = 0.0  # of confidence
+    region: Array | None = None  # the mask of a lasso
     saved: Array | None = None  # the mask that came with a file
 
-    def __post_init__(self) -> None:
-        radius, found = self.classes.fitted.preparation.binned_radius, self.classes.assignments
-        tiles = class_tiles(self.classes.images(), self.classes.counts, radius)
-        unit = "Å" if self.classes.fitted.pixel_size else "px"
-        self.tiles = {
-            label: tile if np.isnan(size) else tile._replace(badge=f"{size:.0f} {unit}")
-            for label, (tile, size) in enumerate(zip(tiles, self.classes.resolutions, strict=True))
-        }
-        blank = np.full((THUMBNAIL, THUMBNAIL, 3), 90, np.uint8)
-        for label, name in (EMPTY, "empty"), (NO_CLASS, "other"):
-            if count := np.sum(found.labels == label):
-                self.tiles[label] = Tile(f"{name} {count}", blank)
+
+class ParticleSelection:
+    """Starts from the saved selection if there is one, and otherwise from a proposal."""
+
+    def __init__(self, classes: Classification, saved: Array | None = None) -> None:
+        self.classes, self.tiles = classes, tiles_of(classes)
+        labels, confidence = classes.assignments.labels, classes.assignments.confidence
+        doubtful = labels[confidence < _JUNK]
+        junk = (tile for tile in self.tiles if 2 * np.sum(doubtful == tile.label) > tile.count)
+        self.proposal = Criteria(frozenset(tile.label for tile in junk))
+        self._earlier: list[Criteria] = []
+        self._is_dragging = False
+        self._adopt(self.proposal if saved is None else self._from_saved(saved))
 
     @property
-    def mask(self) -> Array:
-        found = self.classes.assignments
-        passes: Array = found.confidence >= self.threshold
-        if self.labels:
-            passes &= np.isin(found.labels, self.labels)
-        for mask in self.region, self.saved:
-            passes &= True if mask is None else mask
-        return passes
+    def labels(self) -> frozenset[int]:
+        return frozenset(tile.label for tile in self.tiles)
+
+    @property
+    def can_undo(self) -> bool:
+        return bool(self._earlier)
+
+    def revise(self, **changes: Any) -> None:
+        """Change some of the criteria. A drag of the threshold counts as one step."""
+        goes_on = self._is_dragging and changes.keys() == {"threshold"}
+        self._earlier += [] if goes_on else [self.criteria]
+        self._adopt(replace(self.criteria, **changes))
+        self._is_dragging = changes.keys() == {"threshold"}
+
+    def undo(self) -> None:
+        if self._earlier:
+            self._adopt(self._earlier.pop())
+
+    def toggle(self, label: int) -> None:
+        self.revise(dropped=self.criteria.dropped ^ {label})
+
+    def invert(self) -> None:
+        self.revise(dropped=self.labels - self.criteria.dropped)
+
+    def propose(self) -> None:
+        self.revise(**vars(self.proposal))
+
+    def keep_all(self) -> None:
+        self.revise(**vars(Criteria()))
 
     def lasso(self, outline: Array) -> None:
         """Keep the particles inside a polygon of the scatter plot."""
@@ -58,14 +78,20 @@ class ParticleSelection:
         ImageDraw.Draw(bitmap).polygon(((outline - low) * scale + 1).ravel().tolist(), fill=1)
         places = (self.classes.assignments.coordinates - low) * scale + 1
         x, y = np.rint(places.clip(0, _LASSO_PIXELS + 1)).astype(int).T
-        self.region = np.asarray(bitmap)[y, x]
+        self.revise(region=np.asarray(bitmap)[y, x])
 
-    def reset(self) -> None:
-        self.labels, self.region, self.threshold, self.saved = (), None, 0.0, None
+    def _from_saved(self, saved: Array) -> Criteria:
+        """Classes with no saved member show as dropped, so that a click brings them back."""
+        labels = self.classes.assignments.labels
+        dropped = self.labels - set(np.unique(labels[saved]).tolist())
+        return Criteria(dropped, saved=saved | np.isin(labels, list(dropped)))
 
-
-def class_tiles(averages: Array, counts: Array, radius: float) -> list[Tile]:
-    return [
-        Tile(f"{n:.0f}", thumbnail(image, radius))
-        for image, n in zip(averages, counts, strict=True)
-    ]
+    def _adopt(self, criteria: Criteria) -> None:
+        found = self.classes.assignments
+        mask = (found.confidence >= criteria.threshold) & ~np.isin(
+            found.labels, [*criteria.dropped]
+        )
+        for limit in criteria.region, criteria.saved:
+            mask &= True if limit is None else limit
+        self.criteria, self._is_dragging = criteria, False
+        self.mask: Array = mask

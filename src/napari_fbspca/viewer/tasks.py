@@ -1,19 +1,19 @@
 """What the docks have their workers do."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
-import numpy as np
-
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.classes.class_file import load_saved
+from napari_fbspca.pipeline.classes.class_file import load_saved, saved_round
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.classes.classify import classify
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.compatibility import check_saved_model
+from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fit import fit_surveyed, preview_subset, with_centring
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.pca.survey import Survey, survey
@@ -21,9 +21,10 @@ from napari_fbspca.pipeline.running.cluster import runner_at
 from napari_fbspca.pipeline.running.runner import Progress, Runner
 from napari_fbspca.pipeline.running.transforms import transform_for
 from napari_fbspca.viewer.analysis import Analysis
+from napari_fbspca.viewer.class_sheet import learning_tiles
 from napari_fbspca.viewer.layers import Layer, stack_of
 from napari_fbspca.viewer.preview import PAGE_SIZE, mosaic
-from napari_fbspca.viewer.selection import ParticleSelection, class_tiles
+from napari_fbspca.viewer.selection import ParticleSelection
 
 _SMALL_RADIUS = 80  # its tables take some 30 MB, which may be spent on a guess
 
@@ -64,6 +65,8 @@ def analyse(plan: Settings | Survey, scheduler: str, stack: Stack, progress: Rep
 def apply_model(path: Path, stack: Stack, progress: Progress) -> Analysis:
     runner = Runner(progress)
     fitted, saved = load_saved(path, runner)
+    if saved and (later := saved_round(path, stack)) is not None and saved[0].belongs_to(later):
+        stack = later
     notes, selection = [f"Model: {path.name}.", *check_saved_model(fitted, stack)], None
     if saved is not None and saved[0].belongs_to(stack):
         selection = ParticleSelection(saved[0], saved=saved[1])
@@ -74,19 +77,29 @@ def apply_model(path: Path, stack: Stack, progress: Progress) -> Analysis:
     return replace(analysis, selection=selection)
 
 
-def sort(
+def find_classes(
     analysis: Analysis, settings: ClassSettings, scheduler: str, progress: Reporter
 ) -> ParticleSelection:
     def show(averages: Array, counts: Array) -> None:
-        progress.publish(class_tiles(averages, counts, analysis.fitted.preparation.binned_radius))
+        progress.publish(
+            learning_tiles(averages, counts, analysis.fitted.preparation.binned_radius)
+        )
 
     with runner_at(scheduler, progress) as runner:
         return ParticleSelection(classify(analysis.stack, analysis.fitted, settings, runner, show))
 
 
-def members(classes: Classification, stack: Stack, label: int, progress: Progress) -> Array:
-    """A page of a class's members, in register. They are filtered alone, borrowing nothing."""
-    rows = np.flatnonzero(classes.assignments.labels == label)
+def page_of(
+    denoiser: Denoiser, stack: Stack, rows: Sequence[int] | Array, page: int, runner: Runner
+) -> Array:
+    part = stack.select(rows[page * PAGE_SIZE : (page + 1) * PAGE_SIZE])
+    return mosaic(part[:], denoiser.to_array(part, runner))
+
+
+def page_of_members(
+    classes: Classification, stack: Stack, rows: Array, page: int, runner: Runner
+) -> Array:
+    """In register with their class. They are filtered alone, borrowing nothing."""
     if not rows.size:
         raise InputError("No particle is in this class.")
-    return mosaic(*classes.in_register(stack, rows[:: max(1, len(rows) // PAGE_SIZE)][:PAGE_SIZE]))
+    return mosaic(*classes.in_register(stack, rows[page * PAGE_SIZE : (page + 1) * PAGE_SIZE]))

@@ -1,13 +1,14 @@
 """Small controls that the docks share."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from qtpy.QtCore import QSignalBlocker, Qt
 from qtpy.QtWidgets import (
     QAbstractSlider,
     QBoxLayout,
+    QComboBox,
     QHBoxLayout,
     QLabel,
     QPushButton,
@@ -19,16 +20,18 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+C = TypeVar("C")
 W = TypeVar("W", bound=QWidget)
 
 
-def text_label(text: str = "") -> QLabel:
+def text_label(text: str = "", *, small: bool = False) -> QLabel:
     """A label in which a file's or a layer's name stays text, whatever it looks like."""
     label = QLabel(text)
     label.setTextFormat(Qt.TextFormat.PlainText)
     label.setWordWrap(True)
     label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
     label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+    label.setStyleSheet("font-size: 11px" if small else "")
     return label
 
 
@@ -96,12 +99,37 @@ def quietly(*widgets: QWidget) -> Iterator[None]:
         yield
 
 
-class NumberRow(QWidget):
-    """A label, a slider or dial that carries the object name, and a box to type in."""
+class Chooser(QComboBox, Generic[C]):
+    """Labels that stand for choices."""
 
     def __init__(
-        self, label: str, name: str, tooltip: str, slider: QAbstractSlider | None = None
+        self,
+        name: str,
+        tooltip: str,
+        labels: Mapping[C, str],
+        on_choice: Callable[[C], object] = id,
     ) -> None:
+        super().__init__()
+        named(self, name, tooltip)
+        self._choices = list(labels)
+        self.addItems(labels.values())
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.currentIndexChanged.connect(lambda _: on_choice(self.choice))
+
+    @property
+    def choice(self) -> C:
+        return self._choices[self.currentIndex()]
+
+    def display(self, choice: C) -> None:
+        """Blank, for a choice that this box does not offer."""
+        with quietly(self):
+            self.setCurrentIndex(self._choices.index(choice) if choice in self._choices else -1)
+
+
+class NumberRow(QWidget):
+    """A slider or dial that carries the object name, and a box to type in."""
+
+    def __init__(self, name: str, tooltip: str, slider: QAbstractSlider | None = None) -> None:
         super().__init__()
         self.slider = slider or QSlider(Qt.Orientation.Horizontal)
         self.slider.setObjectName(name)
@@ -112,7 +140,8 @@ class NumberRow(QWidget):
         self.box.valueChanged.connect(self.slider.setValue)
         self.columns = QHBoxLayout(self)
         self.columns.setContentsMargins(0, 0, 0, 0)
-        for widget in (QLabel(label), self.slider, self.box)[0 if label else 1 :]:
+        self.setToolTip(tooltip)
+        for widget in self.slider, self.box:
             widget.setToolTip(tooltip)
             self.columns.addWidget(widget)
 

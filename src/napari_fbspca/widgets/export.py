@@ -1,113 +1,49 @@
 """Saving results from a dock."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
-from qtpy.QtWidgets import (
-    QApplication,
-    QComboBox,
-    QFileDialog,
-    QLabel,
-    QLineEdit,
-    QVBoxLayout,
-    QWidget,
-)
+from qtpy.QtWidgets import QApplication, QFileDialog, QLineEdit
 
 from napari_fbspca.io.atomic import check_target
-from napari_fbspca.io.images.writing import STACK_SUFFIXES
-from napari_fbspca.pipeline.classes import exports as class_exports
-from napari_fbspca.pipeline.classes.class_file import save_classes
-from napari_fbspca.pipeline.classes.selection import export_selection
-from napari_fbspca.pipeline.pca import exports
-from napari_fbspca.pipeline.pca.model_file import save_model
 from napari_fbspca.pipeline.running.cluster import runner_at
-from napari_fbspca.pipeline.running.runner import Progress, Runner
-from napari_fbspca.viewer.analysis import Snapshot
+from napari_fbspca.pipeline.running.runner import Progress
+from napari_fbspca.viewer.command_line import command_for
+from napari_fbspca.viewer.exports import Export, SavedFile
+from napari_fbspca.viewer.layers import Layer
 from napari_fbspca.viewer.open_stacks import OpenStacks
-from napari_fbspca.widgets.controls import button, named, row
+from napari_fbspca.widgets.controls import Chooser, button, named
 from napari_fbspca.widgets.job_bar import JobBar
 
 
-@dataclass(frozen=True)
-class Export:
-    """One kind of file. The first suffix is the default."""
-
-    title: str
-    stem: str
-    suffixes: tuple[str, ...]
-    write: Callable[[Path, Snapshot, Runner], list[str] | None]  # may return notes on the file
-
-
-MODEL_EXPORTS = [
-    Export("Denoised stack", "denoised", STACK_SUFFIXES,
-           lambda path, s, runner: s.denoiser.to_file(s.stack, path, runner)),
-    Export("Model, to come back to", "model", (".npz",),
-           lambda path, s, runner: save_model(path, s.fitted)),
-    Export("Eigenimages as a stack", "eigenimages", STACK_SUFFIXES,
-           lambda path, s, runner: exports.export_eigenimages(path, s.fitted, runner)),
-    Export("Eigenimages as a picture", "eigenimages", (".png",),
-           lambda path, s, runner: exports.export_sheet(path, s.fitted, runner)),
-    Export("Eigenvalues as a table", "eigenvalues", (".csv",),
-           lambda path, s, runner: exports.export_eigenvalues(path, s.fitted)),
-    Export("Coefficients as a table", "coefficients", (".csv",),
-           lambda path, s, runner: exports.export_coefficients(path, s.denoiser, s.stack, runner)),
-]  # fmt: skip
-
-
-def _save_selection(path: Path, snapshot: Snapshot, runner: Runner) -> list[str]:
-    # Consent to replace a selection covers the file that goes with it, but not a stray one.
-    return export_selection(path, snapshot.selected, runner, overwrite=path.exists())
-
-
-CLASS_EXPORTS = [
-    Export("Selection for RELION", "selected", (".star",), _save_selection),
-    Export("Selection for cryoSPARC", "selected", (".cs",), _save_selection),
-    Export("Selection for cryoDRGN", "selected", (".pkl",), _save_selection),
-    Export("Selection as a stack", "selected", STACK_SUFFIXES, _save_selection),
-    Export("Class averages", "averages", STACK_SUFFIXES,
-           lambda path, s, runner: class_exports.export_averages(path, s.classes)),
-    Export("Classes as a table", "classes", (".csv",),
-           lambda path, s, runner: class_exports.export_assignments(path, s.classes)),
-    Export("Classes, to come back to", "classes", (".npz",),
-           lambda path, s, runner: save_classes(path, s.classes, s.mask)),
-]  # fmt: skip
-
-
-class ExportPanel(QWidget):
+class ExportRow:
     """A choice of what to save, and a button. The writing runs in a worker."""
 
     def __init__(self, name: str, kinds: Sequence[Export], stacks: OpenStacks) -> None:
-        super().__init__()
-        self._kinds, self._stacks = kinds, stacks
-        self._kind = named(QComboBox(), f"{name}_kind", "What to save.")
-        self._kind.addItems([kind.title for kind in kinds])
-        self._kind.setMinimumWidth(200)
+        self._stacks, self.jobs = stacks, JobBar(f"cancel_{name}")
+        self._kind = Chooser(f"{name}_kind", "What to save.", {kind: kind.title for kind in kinds})
         self._save = button("Save…", name, "Choose a file name, and write the file.", self._on_save)
-        self._jobs = JobBar(f"cancel_{name}")
-        self._jobs.busy_changed.connect(self._on_busy)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 4, 0, 0)
-        layout.addWidget(row(self._kind, self._save))
-        layout.addWidget(self._jobs)
+        self.controls = self._kind, self._save
+        self.last: WeakKeyDictionary[Layer, SavedFile] = WeakKeyDictionary()  # by source
+        self.jobs.busy_changed.connect(self._on_busy)
 
     def _on_busy(self, busy: bool) -> None:
         self._save.setDisabled(busy)
 
     def _on_save(self) -> None:
         if (view := self._stacks.view) is None:
-            self._jobs.say("There is nothing to save yet. Press Run first.", error=True)
+            self.jobs.say("There is nothing to save yet. Press Run first.", error=True)
             return
         if view.analysis.provisional:
-            self._jobs.say(
-                "This result is provisional. Let Run finish before you save.", error=True
-            )
+            self.jobs.say("This result is provisional. Let Run finish before you save.", error=True)
             return
-        kind, snapshot = self._kinds[self._kind.currentIndex()], view.snapshot()
-        folder = snapshot.stack.path.parent if snapshot.stack.path else Path.home()
-        proposal = folder / f"{view.source.name}_{kind.stem}{kind.suffixes[0]}"
+        kind, outcome, source = self._kind.choice, view.outcome(), view.source
+        folder = outcome.stack.path.parent if outcome.stack.path else Path.home()
+        # RELION's job windows do not take a name with spaces.
+        proposal = folder / f"{source.name}_{kind.stem}{kind.suffixes[0]}".replace(" ", "_")
         filters = f"{kind.title} (*{' *'.join(kind.suffixes)})"
-        if not (name := QFileDialog.getSaveFileName(self, "Save", str(proposal), filters)[0]):
+        if not (name := QFileDialog.getSaveFileName(self.jobs, "Save", str(proposal), filters)[0]):
             return
         # The dialog has asked about replacing the name as typed, but not one with a suffix added.
         as_typed = name.lower().endswith(kind.suffixes)
@@ -117,24 +53,30 @@ class ExportPanel(QWidget):
         def write(progress: Progress) -> list[str]:
             check_target(path, overwrite=as_typed, inputs=inputs)
             with runner_at(scheduler, progress) as runner:
-                return kind.write(path, snapshot, runner) or []
+                return kind.write(path, outcome, runner) or []
 
-        self._jobs.start(write, lambda notes: self._jobs.say("\n".join([f"Saved {path}", *notes])))
+        def on_saved(notes: list[str]) -> None:
+            self.last[source] = SavedFile(path, kind, outcome)
+            self.jobs.say("\n".join([f"Saved {path}", *notes]))
+
+        self.jobs.start(write, on_saved)
 
 
-class CommandLine(QWidget):
-    def __init__(self) -> None:
-        super().__init__()
+class CommandLine:
+    def __init__(self, stacks: OpenStacks) -> None:
+        self._stacks = stacks
         self._text = named(QLineEdit(), "command", "This command repeats the run in a terminal.")
         self._text.setReadOnly(True)
         copy = button("Copy", "copy", "Copy the command that repeats this run.", self._on_copy)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(row(QLabel("As a command"), self._text, copy))
+        self.controls = self._text, copy
+        self.refresh()
 
-    def display(self, command: str) -> None:
-        self._text.setText(command)
-        self._text.setCursorPosition(0)
+    def refresh(self) -> None:
+        view = self._stacks.view
+        command = command_for(view, self._stacks.scheduler) if view else ""
+        if command != self._text.text():
+            self._text.setText(command)
+            self._text.setCursorPosition(0)
 
     def _on_copy(self) -> None:
         if clipboard := QApplication.clipboard():

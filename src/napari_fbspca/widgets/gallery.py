@@ -1,15 +1,22 @@
 """Captioned thumbnails, of which the user picks one or several."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
-from qtpy.QtCore import QSize
+from qtpy.QtCore import QSize, Qt
 from qtpy.QtGui import QColor, QFont, QIcon, QImage, QPainter, QPixmap
 from qtpy.QtWidgets import QListView, QListWidget, QListWidgetItem
 
 from napari_fbspca.core.types import Array
-from napari_fbspca.io.sheets import THUMBNAIL, Tile
+from napari_fbspca.viewer.analysis import GALLERY_SIDE
 from napari_fbspca.widgets.controls import quietly
+
+
+class Tile(NamedTuple):
+    caption: str
+    picture: Array  # RGB bytes
+    badge: str = ""  # shown in its corner
 
 
 class Gallery(QListWidget):
@@ -20,9 +27,9 @@ class Gallery(QListWidget):
         self.setViewMode(QListView.ViewMode.IconMode)
         self.setMovement(QListView.Movement.Static)
         self.setResizeMode(QListView.ResizeMode.Adjust)
-        self.setIconSize(QSize(THUMBNAIL, THUMBNAIL))
-        self.setGridSize(QSize(THUMBNAIL + 8, THUMBNAIL + 8 + 14 * caption_lines))
-        self.setMinimumHeight(110)
+        self.setIconSize(QSize(GALLERY_SIDE, GALLERY_SIDE))
+        self.setGridSize(QSize(GALLERY_SIDE + 8, GALLERY_SIDE + 8 + 14 * caption_lines))
+        self.setMinimumHeight(120)
         self.setStyleSheet(
             "QListWidget { background: transparent; font-size: 10px; border: none }"
             "QListWidget::item:selected { background: #3d7fe0; color: white }"
@@ -44,6 +51,7 @@ def _icon(picture: Array, badge: str) -> QIcon:
     pixmap: QPixmap = QPixmap.fromImage(
         QImage(content, width, height, 3 * width, QImage.Format.Format_RGB888)
     )
+    pixmap = pixmap.scaledToWidth(GALLERY_SIDE, Qt.TransformationMode.SmoothTransformation)
     if badge:
         painter, font = QPainter(pixmap), QFont()
         font.setPixelSize(10)

@@ -1,58 +1,66 @@
 """Where the user gives what the files lack: pixel size, voltage, Cs and amplitude contrast."""
 
-from typing import Any
-
-from magicgui.widgets import Container, LineEdit
+from magicgui.widgets import ComboBox, LineEdit
+from psygnal import Signal
 
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.optics import QUANTITIES, Optics
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.widgets.form import Form
+
+_LABELS = {
+    "pixel_size": "Pixel size, Å",
+    "voltage": "Voltage, kV",
+    "cs": "Cs, mm",
+    "amplitude_contrast": "Amp. contrast",
+}
 
 
 class MicroscopeForm:
     """Its controls are named after the fields of `Optics`. An empty one leaves it to the file."""
 
+    changed = Signal()
+
     def __init__(self) -> None:
-        self._form: Container[Any] = Container(
-            widgets=[
-                LineEdit(
-                    name=name,
-                    label=f"{quantity.title} ({quantity.unit})"
-                    if quantity.unit
-                    else quantity.title,
-                    tooltip="Fill this in if the file lacks it or has it wrong, and press Run.",
-                )
-                for name, quantity in QUANTITIES.items()
-            ]
+        self.form, self._shown = Form(), dict.fromkeys(QUANTITIES, "")
+        self._boxes = {name: LineEdit(name=name) for name in QUANTITIES}
+        for name, quantity in QUANTITIES.items():
+            unit = f"In {quantity.unit}." if quantity.unit else "A fraction, such as 0.1."
+            self._boxes[name].tooltip = f"{unit} Fill it in if the file lacks it or has it wrong."
+            self._boxes[name].changed.connect(self._on_changed)
+            self.form.add(_LABELS[name], self._boxes[name])
+        self.signed_bytes = ComboBox(
+            name="signed_bytes",
+            choices=[("as the file says", None), ("signed", True), ("unsigned", False)],
+            tooltip="For Open…: choose if bright areas of an 8-bit file come out black.",
         )
-        self._shown = Optics()
-        self._form.margins = 0, 0, 0, 0
-        self.native = self._form.native
-        for control in self._form:
-            control.native.setObjectName(control.name)
+        self.form.add("8-bit MRC", self.signed_bytes)
 
     @property
-    def is_filled_in(self) -> bool:
-        return any(self._form.asdict().values())
+    def is_edited(self) -> bool:
+        return self._typed() != self._shown
+
+    def has(self, name: str) -> bool:
+        return bool(self._typed()[name])
 
     def optics(self) -> Optics:
-        typed = {name: text.strip() for name, text in self._form.asdict().items()}
-        return Optics(**{name: _number(name, text) for name, text in typed.items() if text})
-
-    def typed_anew(self) -> Optics:
-        """What is meant for the next file; that is nothing of what belongs to the last."""
-        return Optics() if (optics := self.optics()) == self._shown else optics
+        return Optics(**{name: _number(name, text) for name, text in self._typed().items() if text})
 
     def display(self, stack: Stack | None) -> None:
         """What was given for this stack; and in grey, what its files say."""
-        self._shown = Optics() if stack is None else stack.given
-        given = self._shown.stated
-        for control in self._form:
-            control.value = (
-                str(given[control.name]).removesuffix(".0") if control.name in given else ""
+        given = {} if stack is None else stack.given.stated
+        self._shown = {name: str(given.get(name, "")).removesuffix(".0") for name in QUANTITIES}
+        for name, box in self._boxes.items():
+            box.value = self._shown[name]
+            box.native.setPlaceholderText(
+                "" if stack is None or name in given else _in_file(stack, name)
             )
-            hint = "" if stack is None or control.name in given else _in_file(stack, control.name)
-            control.native.setPlaceholderText(hint)
+
+    def _typed(self) -> dict[str, str]:
+        return {name: box.value.strip() for name, box in self._boxes.items()}
+
+    def _on_changed(self) -> None:
+        self.changed.emit()
 
 
 def _number(name: str, text: str) -> float:

@@ -15,7 +15,6 @@ from napari_fbspca.viewer.layers import LayerData, Viewer, stack_layer
 from napari_fbspca.widgets.controls import button
 from napari_fbspca.widgets.job_bar import JobBar
 from napari_fbspca.widgets.microscope import MicroscopeForm
-from napari_fbspca.widgets.options import Options
 
 _FILTER = f"Particles (*{' *'.join(LIST_SUFFIXES + IMAGE_SUFFIXES)});;Models (*.npz);;All files (*)"
 
@@ -23,9 +22,8 @@ _FILTER = f"Particles (*{' *'.join(LIST_SUFFIXES + IMAGE_SUFFIXES)});;Models (*.
 class Opener:
     """Two buttons and a bar for the dock to place. One shows only when stacks are missing."""
 
-    def __init__(self, viewer: Viewer, options: Options, microscope: MicroscopeForm) -> None:
-        self._microscope = microscope
-        self._viewer, self._options, self.jobs = viewer, options, JobBar("cancel_open")
+    def __init__(self, viewer: Viewer, microscope: MicroscopeForm) -> None:
+        self._viewer, self._microscope, self.jobs = viewer, microscope, JobBar("cancel_open")
         self._paths: list[str] = []
         self.open_button = button(
             "Open…", "open", "Open particles, or a saved model.", self._on_open
@@ -52,11 +50,14 @@ class Opener:
             if self._paths[0].lower().endswith(".npz"):
                 self._on_read(*read_model(self._paths[0]))
                 return
-            optics: dict[str, Any] = self._microscope.typed_anew().stated
+            # What the form shows unedited belongs to the last stack.
+            optics: dict[str, Any] = (
+                self._microscope.optics().stated if self._microscope.is_edited else {}
+            )
         except InputError as error:
             self.jobs.fail(error)
             return
-        signed_bytes = self._options.signed_bytes
+        signed_bytes = self._microscope.signed_bytes.value
         read = partial(open_stack, self._paths, data_dir=data_dir, signed_bytes=signed_bytes)
         self.jobs.start(lambda _: stack_layer(read(**optics)), self._on_read)
 

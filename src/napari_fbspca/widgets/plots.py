@@ -1,4 +1,4 @@
-"""The eigenvalues against the noise: all of them by k, and one k as a histogram."""
+"""The eigenvalues against the noise: all of them by k, one k as a histogram, and each k's share."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +10,13 @@ from qtpy.QtWidgets import QGraphicsItem
 
 from napari_fbspca.core.pca.rank import marchenko_pastur, noise_edge
 from napari_fbspca.core.pca.spectrum import Component, Spectrum
+from napari_fbspca.core.pca.symmetry import outstanding_k, shares_by_k
 
 # Each of these can be read on napari's dark and light themes alike.
 GREY, BLUE, ORANGE, RED = "#8a8f98", "#3d8fe0", "#e08a1e", "#e5484d"
+GREEN = "#2ea043"
 _LOWEST = 0.05  # of the noise variance: few images leave eigenvalues of zero
+_MOST_BARS = 26  # more would crowd the symmetries that occur
 
 
 class Plot(pg.PlotWidget):  # type: ignore[misc]
@@ -112,6 +115,36 @@ class HistogramPlot(Plot):
         x = np.linspace(low, high, 100)[1:]
         self._curve.setData(x, marchenko_pastur(x, ratio) * len(values) * width)
         self.setYRange(0, 1.6 * max(counts.max(), block.rank, 1))
+
+
+class SymmetryPlot(Plot):
+    def __init__(self, on_pick: Callable[[Component], object]) -> None:
+        tooltip = (
+            "A particle with n-fold symmetry has a peak at k = n. Click a bar to see its pattern."
+        )
+        super().__init__("symmetry", tooltip, "k", "share of the signal, %")
+        self.setMouseEnabled(False, False)
+        self._on_pick = on_pick
+        self.total, self._first = (
+            pg.BarGraphItem(x=[0], height=[0], width=0.8, brush=c, pen=None) for c in (GREY, BLUE)
+        )
+        for item in self.total, self._first:
+            self.addItem(item)
+        self.add_legend({"first eigenimage": self._first, "the others": self.total})
+        self.scene().sigMouseClicked.connect(self._on_click)
+
+    def display(self, spectrum: Spectrum) -> None:
+        (total, first), outstanding = shares_by_k(spectrum), outstanding_k(spectrum)
+        orders = np.arange(min(len(total), _MOST_BARS))
+        brushes = [ORANGE if k == outstanding else BLUE for k in orders]
+        self.total.setOpts(x=orders, height=100 * total[orders])
+        self._first.setOpts(x=orders, height=100 * first[orders], brushes=brushes)
+        self.getAxis("bottom").setTickSpacing(*[1 + len(orders) // 14] * 2)
+
+    def _on_click(self, event: Any) -> None:
+        k = round(self.getViewBox().mapSceneToView(event.scenePos()).x())
+        if 0 <= k < len(self.total.opts["x"]):
+            self._on_pick((k, 1))
 
 
 def _height(spectrum: Spectrum, k: int) -> Any:

@@ -1,6 +1,6 @@
 """Classes and a selection as an archive: a model file with more in it."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ from napari_fbspca.core.classes.confidence import NO_CLASS
 from napari_fbspca.core.classes.residual import ResidualFilter
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.archive import Archive, read_archive, write_archive
+from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Assignments, Classification
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.classes.version_one import unpack_version_one
@@ -19,7 +20,10 @@ from napari_fbspca.pipeline.pca.template_file import pack_templates, unpack_temp
 from napari_fbspca.pipeline.running.runner import Runner
 
 
-def save_classes(path: Path, classes: Classification, selection: Array) -> None:
+def save_classes(
+    path: Path, classes: Classification, selection: Array, stack: Stack | None = None
+) -> None:
+    """If the `stack` is a later round, the file says how to make it from the original."""
     header = {
         "settings": asdict(classes.settings),
         "fingerprint": classes.fingerprint,
@@ -35,7 +39,26 @@ def save_classes(path: Path, classes: Classification, selection: Array) -> None:
             "class_leftover": ResidualFilter.of(classes.fitted.spectrum, classes.leftover).leftover,
         }
         archive |= pack_templates("templates", averages.templates) | Archive({}, arrays)
+    if stack is not None and stack.is_selection:
+        arrays = {"round_numbers": np.asarray(stack.numbers)}
+        if (origins := stack.metadata.new_origins) is not None:
+            arrays["round_origins"] = origins
+        archive |= Archive({"round": stack.round}, arrays)
     write_archive(path, archive)
+
+
+def saved_round(path: Path, original: Stack) -> Stack | None:
+    """The later round that a file's classes are of, as it would be made from this stack."""
+    with read_archive(path) as archive:
+        if "round" not in archive.header or original.is_selection:
+            return None
+        numbers = archive.array("round_numbers", -1)
+        if numbers.max() >= len(original):
+            return None
+        stack = replace(original.select(numbers), round=int(archive.header["round"]))
+        if "round_origins" in archive.arrays:
+            return stack.with_origins(archive.array("round_origins", len(numbers), 2))
+        return stack
 
 
 def load_saved(path: Path, runner: Runner) -> tuple[Fitted, tuple[Classification, Array] | None]:

@@ -19,6 +19,7 @@ from napari_fbspca.pipeline.classes.denoise import ClassDenoiser
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.wording import counted
 
 _DRAWN_AT_ONCE = 64
 
@@ -49,7 +50,7 @@ class Assignments:
     def describe(self, classes: int) -> str:
         subject = "1 class holds" if classes == 1 else f"{classes} classes hold"
         return (
-            f"{subject} {np.sum(self.labels >= 0):,} particles. "
+            f"{subject} {counted(int(np.sum(self.labels >= 0)), 'particle')}. "
             f"Empty boxes: {np.sum(self.labels == EMPTY):,}. "
             f"In no class: {np.sum(self.labels == NO_CLASS):,}."
         )
@@ -76,6 +77,12 @@ class Classification:
         """In Å, or without a pixel size in the input's pixels."""
         unit = self.fitted.pixel_size or self.fitted.preparation.binning
         return np.zeros(0) if self.averages is None else unit * self.averages.resolutions
+
+    @property
+    def resolution_labels(self) -> list[str]:
+        """Empty where a class has no resolution."""
+        unit = "Å" if self.fitted.pixel_size else "px"
+        return ["" if np.isnan(size) else f"{size:.1f} {unit}" for size in self.resolutions]
 
     def images(self) -> Array:
         if self.averages is None:

@@ -15,6 +15,11 @@ from napari_fbspca.pipeline.pca.batch import Batch
 from napari_fbspca.pipeline.pca.denoise import Denoiser, Estimate
 from napari_fbspca.pipeline.running.transforms import transform_for
 
+BORROWS = (
+    "This estimate borrows from other particles. A detail in it may come from the class, "
+    "and not from this particle."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class ClassDenoiser(Denoiser):

@@ -6,6 +6,7 @@ from napari_fbspca.errors import InputError
 from napari_fbspca.io.images.writing import (
     write_images,
 )
+from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.pca.exports import write_csv
 
@@ -16,7 +17,7 @@ def export_averages(path: Path, classes: Classification) -> None:
     write_images(path, classes.images(), classes.fitted.pixel_size)
 
 
-def export_assignments(path: Path, classes: Classification) -> None:
+def export_assignments(path: Path, classes: Classification, stack: Stack) -> None:
     found = classes.assignments
     header = ["particle", "class", "angle", "mirrored", "shift_right", "shift_down", "confidence"]
     columns = (
@@ -26,4 +27,4 @@ def export_assignments(path: Path, classes: Classification) -> None:
         *found.shifts.T,
         found.confidence,
     )
-    write_csv(path, header, zip(range(len(found.labels)), *columns, strict=True))
+    write_csv(path, header, zip(stack.numbers, *columns, strict=True))

@@ -21,7 +21,7 @@ def selection_files(path: Path, stack: Stack) -> list[Path]:
         selections.check_list(path, stack)
         return [path, csg.group_beside(path)] if has_suffix(path, (".cs",)) else [path]
     if has_suffix(path, STACK_SUFFIXES):
-        return [path, _indices_beside(path)]
+        return [path, indices_beside(path)]
     if has_suffix(path, (".pkl",)):
         return [path]
     raise InputError(f"{path}: end the name of a selection in .star, .cs, .pkl, .mrcs or .tif.")
@@ -46,9 +46,13 @@ def export_selection(path: Path, chosen: Stack, runner: Runner, *, overwrite: bo
         return runner.batches("Copying", lambda batch, start: draft.put(start, batch[:]), chosen)
 
     write_stack(path, chosen.shape, chosen.pixel_size, fill)
-    write_csv(_indices_beside(path), ["particle"], ([number] for number in chosen.numbers))
+    write_indices(indices_beside(path), chosen)
     return []
 
 
-def _indices_beside(path: Path) -> Path:
+def indices_beside(path: Path) -> Path:
     return path.with_name(f"{path.name}.indices.csv")
+
+
+def write_indices(path: Path, chosen: Stack) -> None:
+    write_csv(path, ["particle"], ([number] for number in chosen.numbers))

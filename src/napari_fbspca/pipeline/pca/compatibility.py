@@ -55,6 +55,8 @@ def check_saved_model(fitted: Fitted, stack: Stack) -> list[str]:
         remarks.append("This stack has a CTF, which the model does not correct.")
     if not plan.use_origins and metadata.origins is not None:
         remarks.append("This stack has origins, which the model does not apply.")
+    if plan.use_origins and metadata.origins is None and plan.centring is None:
+        remarks.append("The model's particles were centred by their origins, which these lack.")
     level, scale = grey_scale(stack.spread(64)[:])
     shifted = abs(level - plan.level) > plan.scale and not plan.level_varies
     if shifted or not 0.67 < scale / plan.scale < 1.5:

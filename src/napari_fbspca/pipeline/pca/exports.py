@@ -14,6 +14,7 @@ from napari_fbspca.io.images.writing import Draft, Statistics, write_stack
 from napari_fbspca.io.sheets import write_sheet
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.denoise import Denoiser
+from napari_fbspca.pipeline.pca.describing import describe_share
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.running.runner import Runner
 
@@ -35,8 +36,8 @@ def export_eigenimages(path: Path, fitted: Fitted, runner: Runner) -> None:
 
 def export_sheet(path: Path, fitted: Fitted, runner: Runner) -> None:
     def tile(component: Component) -> tuple[str, np.ndarray]:
-        (k, l), share = component, fitted.spectrum.share(component)
-        return f"k = {k}, l = {l}    {share:.1%}", fitted.eigenimage(k, l).real
+        (k, l), share = component, describe_share(fitted, component).replace("×", "x")
+        return f"k = {k}, l = {l}    {share}", fitted.eigenimage(k, l).real
 
     tiles = list(runner.map("Drawing eigenimages", tile, _kept(fitted, path)[:_MOST_ON_A_SHEET]))
     write_sheet(path, tiles, columns=min(10, len(tiles)), signed=True)

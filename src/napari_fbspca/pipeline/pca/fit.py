@@ -14,9 +14,13 @@ from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.centring import learn_centring
+from napari_fbspca.pipeline.pca.describing import (
+    describe_images,
+    describe_preparation,
+    describe_symmetry,
+)
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.pca.preparation import Preparation
-from napari_fbspca.pipeline.pca.report import describe_images, describe_preparation
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.pca.survey import Survey, survey
 from napari_fbspca.pipeline.running.runner import Runner
@@ -72,6 +76,7 @@ def fit_surveyed(stack: Stack, surveyed: Survey, runner: Runner) -> Fitted:
         *describe_preparation(preparation, settings, has_ctf=stack.metadata.ctf is not None),
         *surveyed.remarks,
         *describe_images(moments.count, sums.outliers),
+        *filter(None, [describe_symmetry(spectrum)]),
     )
     preparation = preparation.with_mean_ctf(spectrum, transform.basis)
     return Fitted(

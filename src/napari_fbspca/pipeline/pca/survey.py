@@ -10,6 +10,7 @@ from napari_fbspca.core.imaging import background, ctf, extent, noise, outliers,
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.metadata import Applied
+from napari_fbspca.io.notes import Doubt
 from napari_fbspca.io.plausibility import doubts_of_content
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca import limits
@@ -174,7 +175,7 @@ def _doubts_of_radius(radius: float, estimate: float, mask: float, side: int) ->
     if radius > mask + 1:
         yield f"The images are masked at {mask:.0f} px; a radius past that keeps noise."
     elif radius < _CUT * estimate < _CUT * (side // 2):
-        yield f"The particles seem to reach {estimate:g} px, so this radius cuts them."
+        yield Doubt(f"The particles seem to reach {estimate:g} px, so this radius cuts them.")
 
 
 def _remarks_on_flags(stack: Stack, mode: CtfMode) -> Iterator[str]:
@@ -192,7 +193,7 @@ def _doubts_of_defocus(plan: Preparation, sample: Stack) -> Iterator[str]:
     batch = plan.normalise(sample).only_usable()
     if batch.ctf is not None and (found := thon.contradicting_defocus(batch.images, batch.ctf)):
         stated, apparent = (defocus / 1e4 for defocus in found)
-        yield (
+        yield Doubt(
             f"The defocus looks wrong: the list says about {stated:.1f} µm, but the images' Thon "
             f"rings fit {apparent:.1f} µm. Check the CTF estimation, pixel size and voltage."
         )

@@ -1,96 +1,126 @@
-"""The Eigenimages dock: which patterns there are, whether they are signal, and steering."""
+"""Which patterns there are, whether they are signal, and steering."""
 
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QCheckBox, QComboBox, QDial
+from qtpy.QtWidgets import QCheckBox, QDial
 
 from napari_fbspca.core.pca.spectrum import Component
-from napari_fbspca.io.sheets import Tile
-from napari_fbspca.pipeline.pca.report import describe_component
-from napari_fbspca.viewer.analysis_view import PARTS, AnalysisView
-from napari_fbspca.viewer.layers import Viewer
-from napari_fbspca.widgets.controls import NumberRow, button, named, quietly, row, tabs, text_label
-from napari_fbspca.widgets.dock import ResultDock
-from napari_fbspca.widgets.gallery import Gallery
-from napari_fbspca.widgets.plots import HistogramPlot, SpectrumPlot
+from napari_fbspca.core.pca.symmetry import outstanding_k
+from napari_fbspca.pipeline.pca.describing import describe_component, describe_share
+from napari_fbspca.viewer.analysis_view import AnalysisView, Part, Scene
+from napari_fbspca.viewer.open_stacks import OpenStacks
+from napari_fbspca.widgets.controls import (
+    Chooser,
+    NumberRow,
+    button,
+    named,
+    quietly,
+    row,
+    tabs,
+    text_label,
+)
+from napari_fbspca.widgets.form import Form
+from napari_fbspca.widgets.gallery import Gallery, Tile
+from napari_fbspca.widgets.plots import HistogramPlot, SpectrumPlot, SymmetryPlot
+from napari_fbspca.widgets.steps.step import ResultStep, State, Status
 
 _DEGREES_PER_FRAME, _FRAME_MILLISECONDS = 2, 40
+_PARTS = {
+    Part.REAL: "real part",
+    Part.IMAGINARY: "imaginary part",
+    Part.MAGNITUDE: "magnitude",
+    Part.MEAN: "mean image",
+}
 
 
-class EigenimagesDock(ResultDock):
-    def __init__(self, napari_viewer: Viewer) -> None:
-        super().__init__(napari_viewer)
+class EigenimagesStep(ResultStep):
+    title = "Eigenimages"
+    grows = True
+
+    def __init__(self, stacks: OpenStacks) -> None:
+        super().__init__(stacks)
         self._shown: tuple[AnalysisView | None, Component] = None, (0, 1)
+        self._summary = ""
         self._player = QTimer(self)
         self._player.setInterval(_FRAME_MILLISECONDS)
         self._player.timeout.connect(lambda: self.view.steer(self.view.angle + _DEGREES_PER_FRAME))
+        self._form, self._about = Form(), text_label(small=True)
         self._add_choosers()
         self._add_steering()
+        self.column.addWidget(self._form.native)
+        self.column.addWidget(self._about)
         self._add_views()
         self.refresh()
 
     def _add_choosers(self) -> None:
-        self._k = NumberRow("k", "k", "How often the pattern repeats in one turn.")
-        self._l = NumberRow("l", "l", "The rank among the patterns of this k; 1 is the strongest.")
-        for chooser in self._k, self._l:
+        self._k = NumberRow("k", "How often the pattern repeats in one turn.")
+        self._l = NumberRow("l", "The rank among the patterns of this k; 1 is the strongest.")
+        for label, chooser in ("Repeats, k", self._k), ("Rank, l", self._l):
             chooser.slider.valueChanged.connect(self._on_slider)
-            self.column.addWidget(chooser)
+            self._form.add(label, chooser)
         stronger = button(
             "Previous", "previous", "The next stronger pattern.", lambda: self._step(-1)
         )
         weaker = button("Next", "next", "The next weaker pattern.", lambda: self._step(1))
-        self._used = named(
-            QCheckBox("Use it"), "used", "Switch this one pattern on or off in the denoising."
-        )
-        self._used.toggled.connect(self._on_used)
-        self._about = text_label()
+        self._form.add("By strength", row(stronger, weaker))
         tooltip = "An eigenimage is a pair of patterns, one a turned copy of the other."
-        self._part = named(QComboBox(), "part", tooltip)
-        self._part.addItems(PARTS)
-        self._part.currentTextChanged.connect(lambda part: self.view.show_part(part))
-        self.column.addWidget(row(stronger, weaker, self._part))
-        self.column.addWidget(self._about)
+        self._part = Chooser("part", tooltip, _PARTS, lambda part: self.view.show_part(part))
+        tooltip = "Switch this one pattern on or off in the denoising."
+        self._used = named(QCheckBox("Use it"), "used", tooltip)
+        self._used.toggled.connect(self._on_used)
+        self._form.add("Show", self._part, self._used)
 
     def _add_steering(self) -> None:
         dial = QDial()
         dial.setWrapping(True)
         dial.setInvertedAppearance(True)  # counter-clockwise, like the image
-        dial.setFixedSize(42, 42)
+        dial.setFixedSize(36, 36)
         tooltip = "Turn the eigenimage and the particle. You can also drag on the eigenimage."
-        self._angle = NumberRow("Turn", "angle", tooltip, dial)
+        self._angle = NumberRow("angle", tooltip, dial)
         self._angle.box.setSuffix("°")
         self._angle.slider.valueChanged.connect(lambda angle: self.view.steer(angle))
         self._play = button(
             "Play", "play", "Keep turning.", lambda: self._set_playing(not self._player.isActive())
         )
-        self._angle.columns.addWidget(self._play, 1)
-        self._angle.columns.addWidget(self._used)
-        self.column.addWidget(self._angle)
+        self._form.add("Turn", self._angle, self._play)
 
     def _add_views(self) -> None:
-        tooltip = "The strongest patterns, with their share of the signal's variance. Click one."
+        tooltip = (
+            "The strongest patterns, with their share of the signal. For k > 0, a turned copy has "
+            "the same share again. Click one."
+        )
         self._gallery = Gallery("gallery", tooltip, caption_lines=2)
         self._gallery.currentRowChanged.connect(self._select_ranked)
-        self._spectrum = SpectrumPlot(lambda component: self.view.select(component))
-        self._histogram = HistogramPlot()
-        self._views = tabs(
-            "views",
-            {"Gallery": self._gallery, "Spectrum": self._spectrum, "Histogram": self._histogram},
-        )
+        self._spectrum, self._histogram = SpectrumPlot(self._select), HistogramPlot()
+        self._symmetry = SymmetryPlot(self._select)
+        plots = {
+            "Spectrum": self._spectrum,
+            "Histogram": self._histogram,
+            "Symmetry": self._symmetry,
+        }
+        self._views = tabs("views", {"Gallery": self._gallery, **plots})
         self._views.currentChanged.connect(self._show_plots)
         self.column.addWidget(self._views, 1)
 
+    def status(self) -> Status:
+        return Status(State.DONE, self._summary) if self.stacks.view else Status(State.WAITING)
+
+    def on_chosen(self) -> None:
+        if (view := self.stacks.view) and view.scene.is_sheet:
+            view.show_scene(Scene.DENOISED)
+
     def display(self, view: AnalysisView) -> None:
-        if view.shows_mosaic:  # the next frame would leave it
+        if view.scene.is_sheet:  # the next frame would leave it
             self._set_playing(False)
         self._angle.display(round(view.angle), 0, 360)
-        with quietly(self._part, self._used):
-            self._part.setCurrentText(view.part)
+        self._part.display(view.part)
+        with quietly(self._used):
             self._used.setChecked(view.denoiser.filter.uses(view.component))
         if view is not self._shown[0]:
-            share = view.fitted.spectrum.share
-            pictures = view.analysis.thumbnails.items()
+            k = outstanding_k(view.fitted.spectrum)
+            self._summary = f"k = {k} stands out" if k else ""
             self._gallery.fill(
-                Tile(f"k {k}, l {l}\n{share((k, l)):.1%}", rgb) for (k, l), rgb in pictures
+                Tile("k {}, l {}\n{}".format(*shown, describe_share(view.fitted, shown)), picture)
+                for shown, picture in view.analysis.thumbnails.items()
             )
         if self._shown != (view, view.component):
             self._shown = view, view.component
@@ -122,6 +152,11 @@ class EigenimagesDock(ResultDock):
             self._spectrum.display(spectrum, component)
         elif self._views.currentWidget() is self._histogram:
             self._histogram.display(spectrum, component[0])
+        elif self._views.currentWidget() is self._symmetry:
+            self._symmetry.display(spectrum)
+
+    def _select(self, component: Component) -> None:
+        self.view.select(component)
 
     def _set_playing(self, playing: bool) -> None:
         self._play.setText("Stop" if playing else "Play")

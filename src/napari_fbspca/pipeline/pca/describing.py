@@ -6,11 +6,13 @@ import numpy as np
 
 from napari_fbspca.core.imaging.outliers import Outliers
 from napari_fbspca.core.matching.search import Matcher
-from napari_fbspca.core.pca.spectrum import Component
+from napari_fbspca.core.pca.spectrum import Component, Spectrum
+from napari_fbspca.core.pca.symmetry import outstanding_k
 from napari_fbspca.core.pca.wiener import Filter
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.wording import counted
 
 _FEW_IMAGES = 100
 _MEDIAN_DISTANCE = 1.29  # of the shifts' prior, in units of its spread
@@ -24,7 +26,7 @@ _CTF_NOTES = {
 
 def headline(fitted: Fitted) -> str:
     return (
-        f"{len(fitted.spectrum.kept):,} components kept from {fitted.count:,} images. "
+        f"{counted(len(fitted.spectrum.kept), 'component')} kept from {fitted.count:,} images. "
         f"Noise level σ = {math.sqrt(fitted.noise_variance):.3g}."
     )
 
@@ -36,11 +38,23 @@ def describe_component(fitted: Fitted, component: Component) -> str:
     return f"Eigenvalue {value:.4g}, {value / fitted.noise_variance:.3g} × the noise: {verdict}."
 
 
+def describe_share(fitted: Fitted, component: Component) -> str:
+    """For k > 0 an eigenimage is two patterns. Each one's share falls in the order of strength."""
+    share = fitted.spectrum.share(component)
+    return f"2 × {share / 2:.1%}" if component[0] and share else f"{share:.1%}"
+
+
+def describe_symmetry(spectrum: Spectrum) -> str:
+    """Empty if no k stands out."""
+    k = outstanding_k(spectrum)
+    return f"k = {k} stands out: the particles may have {k}-fold symmetry." if k else ""
+
+
 def describe_choice(chosen: Filter) -> str:
     weights = np.concatenate(chosen.weights)
     idle = int(np.sum(weights == 0))
     remark = f" Wiener weights give {idle} of them nothing: they are noise." if idle else ""
-    return f"{len(weights)} components in use.{remark}"
+    return f"{counted(len(weights), 'component')} in use.{remark}"
 
 
 def describe_preparation(
@@ -72,7 +86,9 @@ def _describe_search(preparation: Preparation) -> str:
 def describe_images(count: int, outliers: Outliers) -> list[str]:
     notes = [f"Hot pixels: {outliers.hot_pixels:,} replaced."] if outliers.hot_pixels else []
     if outliers.streaked:
-        notes.append(f"Streaks from a micrograph's edge: blanked in {outliers.streaked:,} images.")
+        notes.append(
+            f"Streaks from a micrograph's edge: blanked in {counted(outliers.streaked, 'image')}."
+        )
     if outliers.left_out:
         listed = ", ".join(map(str, outliers.examples))
         more = ", …" if outliers.left_out > len(outliers.examples) else ""

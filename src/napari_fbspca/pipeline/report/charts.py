@@ -1,0 +1,85 @@
+"""The report's two plots, as SVG."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_fbspca.core.pca.rank import noise_edge
+from napari_fbspca.core.pca.spectrum import Spectrum
+from napari_fbspca.core.pca.symmetry import outstanding_k, shares_by_k
+from napari_fbspca.pipeline.report.markup import Markup, tag
+
+_WIDTH, _HEIGHT, _MARGIN = 480, 280, 52
+_NOISE_SHOWN = 3  # eigenvalues below the edge, for each k; the others would only fill the page
+
+
+@dataclass(frozen=True)
+class _Axes:
+    """k runs to the right, from 0."""
+
+    orders: int
+    low: float
+    high: float
+
+    def x(self, k: float) -> float:
+        return round(_MARGIN + (k + 0.5) / self.orders * (_WIDTH - _MARGIN - 10), 1)
+
+    def y(self, value: float) -> float:
+        height = (max(value, self.low) - self.low) / (self.high - self.low)
+        return round(10 + float(1 - height) * (_HEIGHT - _MARGIN), 1)
+
+    def chart(self, title: str, ticks: Mapping[float, str], marks: Iterable[Markup]) -> Markup:
+        left, right, bottom = self.x(-0.5), self.x(self.orders - 0.5), self.y(self.low)
+        frame = [
+            tag("text", "k", x=(left + right) / 2, y=_HEIGHT - 6, text_anchor="middle"),
+            tag(
+                "text",
+                title,
+                transform=f"translate(12 {bottom / 2}) rotate(-90)",
+                text_anchor="middle",
+            ),
+        ]
+        for value, label in ticks.items():
+            frame.append(tag("path", d=f"M{left} {self.y(value)}H{right}", class_="grid"))
+            frame.append(tag("text", label, x=left - 4, y=self.y(value) + 4, text_anchor="end"))
+        for k in range(0, self.orders, 1 + self.orders // 16):
+            frame.append(tag("text", k, x=self.x(k), y=bottom + 16, text_anchor="middle"))
+        box = f"0 0 {_WIDTH} {_HEIGHT}"
+        return tag("svg", *frame, *marks, viewBox=box, role="img", aria_label=f"{title} by k")
+
+
+def spectrum_chart(spectrum: Spectrum) -> Markup:
+    blocks = spectrum.blocks[: len(shares_by_k(spectrum)[0]) + 8]
+    heights = [
+        np.log10((b.eigenvalues[: b.rank + _NOISE_SHOWN] / spectrum.noise_variance).clip(0.1))
+        for b in blocks
+    ]
+    edges = np.log10([noise_edge(len(block.eigenvalues), block.samples) for block in blocks])
+    axes = _Axes(len(blocks), -0.2, max(1, *edges, *map(max, heights)) + 0.1)
+    points = [
+        tag("circle", cx=axes.x(k), cy=axes.y(h), r=2.5, class_="signal" if l < b.rank else "noise")
+        for k, b in enumerate(blocks)
+        for l, h in enumerate(heights[k])
+    ]
+    edge = " ".join(f"{axes.x(k)},{axes.y(height)}" for k, height in enumerate(edges))
+    powers = range(0, int(axes.high) + 1, 1 + int(axes.high) // 6)
+    ticks = {float(power): f"{10**power:.4g}" for power in powers}
+    return axes.chart("eigenvalue / noise", ticks, [*points, tag("polyline", points=edge)])
+
+
+def shares_chart(spectrum: Spectrum) -> Markup:
+    (total, first), outstanding = shares_by_k(spectrum), outstanding_k(spectrum)
+    axes = _Axes(len(total), 0, 1.05 * total.max() or 1)
+
+    def bar(k: int, share: float, kind: str) -> Markup:
+        outline = f"M{axes.x(k - 0.4)} {axes.y(0)}V{axes.y(share)}H{axes.x(k + 0.4)}V{axes.y(0)}Z"
+        return tag("path", d=outline, class_=kind)
+
+    bars = [bar(k, share, "noise") for k, share in enumerate(total)]
+    bars += [
+        bar(k, s, "outstanding" if k == outstanding else "signal") for k, s in enumerate(first)
+    ]
+    step = next(step for step in (0.005, 0.01, 0.02, 0.05, 0.1, 0.2) if 6 * step > axes.high)
+    ticks = {float(share): f"{100 * share:g}%" for share in np.arange(0, axes.high, step)}
+    return axes.chart("share of the signal", ticks, bars)

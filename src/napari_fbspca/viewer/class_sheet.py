@@ -1,0 +1,127 @@
+"""Class averages as one picture for the canvas, on which a click finds its class."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from napari_fbspca.core.classes.confidence import EMPTY, NO_CLASS
+from napari_fbspca.core.types import Array
+from napari_fbspca.io.sheets import thumbnail
+from napari_fbspca.pipeline.classes.classification import Classification
+
+_SMALLEST, _LARGEST = 128, 256  # a picture's side; the first leaves room to read the caption
+_SHEET_PIXELS = 2**23
+_KEPT, _DROPPED, _UNDECIDED = (46, 160, 67), (229, 72, 77), (90, 90, 90)
+_DIMMED = 0.4
+
+
+class Order(Enum):
+    RESOLUTION = auto()
+    COUNT = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class ClassTile:
+    """A class; or the empty boxes, or the particles in no class."""
+
+    label: int
+    count: int
+    picture: Array  # (side, side, 3) bytes
+    remark: str = ""  # the resolution, or what stands in for a class
+
+    def cell(self, *, dropped: bool | None) -> Array:
+        """Framed and captioned; in grey while the classes are still being learnt."""
+        if dropped not in self._cells:
+            self._cells[dropped] = self._draw(dropped)
+        return self._cells[dropped]
+
+    @cached_property
+    def _cells(self) -> dict[bool | None, Array]:
+        return {}
+
+    def _draw(self, dropped: bool | None) -> Array:
+        side = len(self.picture)
+        unit, colour = side // 32, {None: _UNDECIDED, False: _KEPT, True: _DROPPED}[dropped]
+        cell = Image.new("RGB", (side + 4 * unit, side + 9 * unit))
+        pen = ImageDraw.Draw(cell)
+        pen.rectangle((unit, unit, cell.width - unit - 1, cell.height - unit - 1), colour)
+        shown = (self.picture * _DIMMED).astype(np.uint8) if dropped else self.picture
+        cell.paste(Image.fromarray(shown), (2 * unit, 2 * unit))
+        if dropped:  # for those who cannot tell the colours apart
+            near, far = 3 * unit, 9 * unit
+            for line in (near, near, far, far), (near, far, far, near):
+                pen.line(line, colour, unit)
+        font, baseline = ImageFont.load_default(4.5 * unit), side + 7 * unit - 1
+        pen.text((2.5 * unit, baseline), f"{self.count:,}", "white", font, "ls")
+        right = side + 1.5 * unit
+        pen.text((right, baseline), self.remark.replace("Å", "A"), "white", font, "rs")
+        if self.remark.endswith("Å"):  # Pillow's own font has no such letter
+            x, y, radius = right - font.getlength("A") / 2, baseline - 3.8 * unit, 0.55 * unit
+            pen.ellipse((x - radius, y - radius, x + radius, y + radius), outline="white")
+        return np.asarray(cell)
+
+
+def learning_tiles(averages: Array, counts: Array, radius: float) -> list[ClassTile]:
+    affordable = math.sqrt(_SHEET_PIXELS / max(1, len(averages)))
+    side = int(np.clip(min(2 * radius, affordable), _SMALLEST, _LARGEST))
+    return [
+        ClassTile(label, round(count), thumbnail(image, radius, side))
+        for label, (image, count) in enumerate(zip(averages, counts.tolist(), strict=True))
+    ]
+
+
+def tiles_of(classes: Classification) -> list[ClassTile]:
+    """Best resolution first."""
+    radius = classes.fitted.preparation.binned_radius
+    plain = learning_tiles(classes.images(), classes.counts, radius)
+    remarks = zip(plain, classes.resolution_labels, strict=True)
+    tiles = [ClassTile(tile.label, tile.count, tile.picture, remark) for tile, remark in remarks]
+    blank = np.full(tiles[0].picture.shape if tiles else (_SMALLEST, _SMALLEST, 3), 70, np.uint8)
+    for label, name in (EMPTY, "empty"), (NO_CLASS, "no class"):
+        if count := int(np.sum(classes.assignments.labels == label)):
+            tiles.append(ClassTile(label, count, blank, name))
+    return tiles
+
+
+@dataclass(frozen=True, eq=False)
+class ClassSheet:
+    tiles: Sequence[ClassTile]  # row by row
+    columns: int
+
+    @classmethod
+    def of(cls, tiles: Sequence[ClassTile], order: Order, canvas: tuple[int, int]) -> Self:
+        """In as many columns as show them largest on a canvas of this height and width."""
+        if order is Order.COUNT:
+            tiles = sorted(tiles, key=lambda tile: (tile.label < 0, -tile.count))
+        height, width = map(int, tiles[0].cell(dropped=None).shape[:2])
+
+        def zoom(columns: int) -> float:
+            return min(
+                canvas[0] / (height * -(-len(tiles) // columns)), canvas[1] / (width * columns)
+            )
+
+        return cls(tiles, max(range(1, len(tiles) + 1), key=zoom))
+
+    @property
+    def side(self) -> int:
+        return len(self.tiles[0].picture)
+
+    def picture(self, dropped: Collection[int] | None) -> Array:
+        states = (None if dropped is None else tile.label in dropped for tile in self.tiles)
+        cells = [tile.cell(dropped=state) for tile, state in zip(self.tiles, states, strict=True)]
+        cells += [np.zeros_like(cells[0])] * (-len(cells) % self.columns)
+        grid = np.reshape(cells, (-1, self.columns, *cells[0].shape)).swapaxes(1, 2)
+        return grid.reshape(-1, self.columns * cells[0].shape[1], 3)
+
+    def label_at(self, y: float, x: float) -> int | None:
+        height, width = self.tiles[0].cell(dropped=None).shape[:2]
+        row, column = int((y + 0.5) // height), int((x + 0.5) // width)
+        place = row * self.columns + column
+        inside = 0 <= column < self.columns and 0 <= place < len(self.tiles)
+        return self.tiles[place].label if inside else None

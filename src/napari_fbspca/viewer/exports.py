@@ -1,0 +1,92 @@
+"""The kinds of file that the viewer offers to save."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.images.writing import STACK_SUFFIXES
+from napari_fbspca.pipeline.classes import exports as class_exports
+from napari_fbspca.pipeline.classes.class_file import save_classes
+from napari_fbspca.pipeline.classes.selection import export_selection, indices_beside, write_indices
+from napari_fbspca.pipeline.outcome import Outcome
+from napari_fbspca.pipeline.pca import exports
+from napari_fbspca.pipeline.pca.model_file import save_model
+from napari_fbspca.pipeline.report.page import REPORT_SUFFIXES, write_report
+from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.viewer.analysis_view import AnalysisView
+
+
+@dataclass(frozen=True)
+class Export:
+    """One kind of file. The first suffix is the default."""
+
+    title: str
+    stem: str
+    suffixes: tuple[str, ...]
+    write: Callable[[Path, Outcome, Runner], list[str] | None]  # may return notes on the file
+
+
+def _save_denoised(path: Path, outcome: Outcome, runner: Runner) -> list[str]:
+    stack, indices = outcome.stack, indices_beside(path)
+    if not stack.is_selection:
+        outcome.denoiser.to_file(stack, path, runner)
+        return []
+    check_target(indices, overwrite=path.exists(), inputs=stack.files)
+    outcome.denoiser.to_file(stack, path, runner)
+    write_indices(indices, stack)
+    return [f"{indices.name} says which particles of the original these are."]
+
+
+def _save_selection(path: Path, outcome: Outcome, runner: Runner) -> list[str]:
+    # Consent to replace a selection covers the file that goes with it, but not a stray one.
+    return export_selection(path, outcome.selected, runner, overwrite=path.exists())
+
+
+MODEL_EXPORTS = [
+    Export("Denoised stack", "denoised", STACK_SUFFIXES, _save_denoised),
+    Export("Model, to come back to", "model", (".npz",),
+           lambda path, s, runner: save_model(path, s.fitted)),
+    Export("Eigenimages as a stack", "eigenimages", STACK_SUFFIXES,
+           lambda path, s, runner: exports.export_eigenimages(path, s.fitted, runner)),
+    Export("Eigenimages as a picture", "eigenimages", (".png",),
+           lambda path, s, runner: exports.export_sheet(path, s.fitted, runner)),
+    Export("Eigenvalues as a table", "eigenvalues", (".csv",),
+           lambda path, s, runner: exports.export_eigenvalues(path, s.fitted)),
+    Export("Coefficients as a table", "coefficients", (".csv",),
+           lambda path, s, runner: exports.export_coefficients(path, s.denoiser, s.stack, runner)),
+]  # fmt: skip
+CLASS_EXPORTS = [
+    Export("Selection for RELION", "selected", (".star",), _save_selection),
+    Export("Selection for cryoSPARC", "selected", (".cs",), _save_selection),
+    Export("Selection for cryoDRGN", "selected", (".pkl",), _save_selection),
+    Export("Selection as a stack", "selected", STACK_SUFFIXES, _save_selection),
+    Export("Class averages", "averages", STACK_SUFFIXES,
+           lambda path, s, runner: class_exports.export_averages(path, s.classes)),
+    Export("Classes as a table", "classes", (".csv",),
+           lambda path, s, runner: class_exports.export_assignments(path, s.classes, s.stack)),
+    Export("Classes, to come back to", "classes", (".npz",),
+           lambda path, s, runner: save_classes(path, s.classes, s.mask, s.stack)),
+]  # fmt: skip
+REPORT = Export("Web page, to show others", "report", REPORT_SUFFIXES, write_report)
+
+
+@dataclass(frozen=True)
+class SavedFile:
+    path: Path
+    kind: Export
+    outcome: Outcome
+
+    def is_current(self, view: AnalysisView) -> bool:
+        then, now = self.outcome, view.outcome()
+        same_filter = then.denoiser is now.denoiser
+        same_classes = then.classification is now.classification and np.array_equal(
+            then.mask, now.mask
+        )
+        return (
+            then.fitted is now.fitted
+            and (same_filter or self.kind in CLASS_EXPORTS)
+            and (same_classes or self.kind in MODEL_EXPORTS)
+        )

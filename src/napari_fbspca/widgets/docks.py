@@ -1,0 +1,89 @@
+"""The steps as four docks, for those who arrange their own window."""
+
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtWidgets import QDockWidget, QMainWindow
+
+from napari_fbspca.viewer.layers import PLUGIN, Viewer
+from napari_fbspca.widgets.dock import Dock
+from napari_fbspca.widgets.steps.analyse import AnalyseStep
+from napari_fbspca.widgets.steps.classify import ClassifyStep
+from napari_fbspca.widgets.steps.denoise import DenoiseStep
+from napari_fbspca.widgets.steps.eigenimages import EigenimagesStep
+from napari_fbspca.widgets.steps.particles import ParticlesStep
+from napari_fbspca.widgets.steps.save import SaveStep
+from napari_fbspca.widgets.steps.select import SelectStep
+
+RESULT_DOCKS = "Eigenimages", "Denoise", "Classes"
+_TALLEST = 400
+
+
+class AnalyseDock(Dock):
+    """As high as its content, up to a point, so that no message hides behind a scroll bar."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        particles = ParticlesStep(self.stacks)
+        analyse = AnalyseStep(self.stacks, particles.microscope)
+        analyse.presented.connect(self._open_the_others)
+        self.column.addWidget(particles)
+        self.column.addWidget(analyse)
+        self.column.addStretch()
+
+    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
+        if event is not None and event.type() == QEvent.Type.LayoutRequest:
+            self._fit_height()
+        return super().eventFilter(watched, event)
+
+    def _fit_height(self) -> None:
+        wanted = max(self.column.heightForWidth(self.width()), self.column.minimumSize().height())
+        height, window, frame = min(wanted + 4, _TALLEST), self.window(), self.parent()
+        shrinks = height < self.minimumHeight()
+        self.setMinimumHeight(height)
+        if shrinks and isinstance(window, QMainWindow) and isinstance(frame, QDockWidget):
+            if layout := frame.layout():
+                layout.activate()  # or the frame would insist on its old minimum
+            window.resizeDocks([frame], [height], Qt.Orientation.Vertical)
+
+    def _open_the_others(self) -> None:
+        if self.parent() is not None:
+            open_docks(self.stacks.viewer)
+
+
+class EigenimagesDock(Dock):
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        self.column.addWidget(EigenimagesStep(self.stacks))
+
+
+class DenoiseDock(Dock):
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        self.column.addWidget(DenoiseStep(self.stacks))
+        self.column.addWidget(SaveStep(self.stacks, classes=False))
+        self.column.addStretch()
+
+
+class ClassesDock(Dock):
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        self.column.addWidget(ClassifyStep(self.stacks))
+        self.column.addWidget(SelectStep(self.stacks, with_gallery=True), 1)
+        self.column.addWidget(SaveStep(self.stacks, model=False))
+
+
+def open_docks(viewer: Viewer) -> None:
+    """Analyse on top, and the others as tabs below it. Docks that are open stay as they are."""
+    window = viewer.window
+    already_open = list(window.dock_widgets.values())
+    window.add_plugin_dock_widget(PLUGIN, "Analyse")
+    tabs = []
+    for name in RESULT_DOCKS:
+        frame, dock = window.add_plugin_dock_widget(PLUGIN, name)
+        frame.setWindowTitle(name)  # with the plugin's name, the tabs would not fit
+        if not any(dock == other for other in already_open):
+            tabs.append(frame)
+    for frame in tabs[1:]:
+        frame.parent().tabifyDockWidget(tabs[0], frame)
+    for frame in tabs[:1]:
+        frame.show()
+        frame.raise_()

@@ -1,0 +1,162 @@
+"""All steps in order, with the state of each and what to press next."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QSizePolicy, QWidget
+
+from napari_fbspca.io.notes import Doubt
+from napari_fbspca.viewer.analysis import Analysis
+from napari_fbspca.viewer.layers import Viewer
+from napari_fbspca.widgets.controls import button, row, text_label
+from napari_fbspca.widgets.dock import Dock
+from napari_fbspca.widgets.plots import BLUE, ORANGE
+from napari_fbspca.widgets.step_header import StepHeader
+from napari_fbspca.widgets.steps.analyse import AnalyseStep
+from napari_fbspca.widgets.steps.classify import ClassifyStep
+from napari_fbspca.widgets.steps.denoise import DenoiseStep
+from napari_fbspca.widgets.steps.eigenimages import EigenimagesStep
+from napari_fbspca.widgets.steps.particles import ParticlesStep
+from napari_fbspca.widgets.steps.save import SaveStep
+from napari_fbspca.widgets.steps.select import SelectStep
+from napari_fbspca.widgets.steps.step import State, Status, Step
+
+_TO_DO = State.READY, State.RUNNING, State.OUT_OF_DATE
+_FINISHED = "All is saved. You can go on with another round, or another stack."
+_ROOM_TO_GROW = 60  # that a step with pictures should have beyond its least
+
+
+class Panel(Dock):
+    """As many steps are unfolded as fit; those that were wanted longest ago fold first."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        particles = ParticlesStep(self.stacks)
+        analyse = AnalyseStep(self.stacks, particles.microscope)
+        self._eigenimages = EigenimagesStep(self.stacks)
+        later = DenoiseStep, ClassifyStep, SelectStep, SaveStep
+        steps: list[Step] = [
+            particles,
+            analyse,
+            self._eigenimages,
+            *(step(self.stacks) for step in later),
+        ]
+        self._headers = {step: StepHeader(n, step.title) for n, step in enumerate(steps, start=1)}
+        self._unfolded: list[Step] = [particles, analyse]  # the latest last
+        # Many changes come at once, and steering sends one for each frame.
+        self._update, self._refit = (self._once_soon(f) for f in (self._show_states, self._fit))
+        self._add_advice()
+        for step, header in self._headers.items():
+            header.clicked.connect(partial(self._on_header, step))
+            step.status_changed.connect(self._update_soon)
+            step.wants_attention.connect(partial(self._unfold, step))
+            self.column.addWidget(header)
+            self.column.addWidget(step, 1000 * step.grows)
+        self.column.addStretch(1)
+        analyse.presented.connect(self._on_presented)
+        self.stacks.view_changed.connect(self._update_soon)
+        self._show_folding()
+        self._show_states()
+
+    def _add_advice(self) -> None:
+        self._advice, self._doubts = text_label(), text_label(small=True)
+        self._advice.setObjectName("advice")
+        self._next = button("", "next_step", "Do what the line beside it says.", self._on_next)
+        self._next.setStyleSheet(f"background: {BLUE}; color: white; padding: 5px 12px")
+        self._next.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+        self._doubts.setStyleSheet(f"border: 1px solid {ORANGE}; padding: 3px; font-size: 11px")
+        line: QWidget = row(self._advice, self._next)
+        line.setMinimumHeight(2 * self.fontMetrics().lineSpacing() + 8)  # so that nothing jumps
+        self.column.addWidget(line)
+        self.column.addWidget(self._doubts)
+
+    def on_closed(self) -> None:
+        super().on_closed()
+        self.stacks.view_changed.disconnect(self._update_soon)
+        self._update.stop()
+        self._refit.stop()
+
+    def _once_soon(self, action: Callable[[], None]) -> QTimer:
+        timer = QTimer(self)
+        timer.setSingleShot(True)
+        timer.timeout.connect(action)
+        return timer
+
+    def _update_soon(self) -> None:
+        self._update.start()
+
+    def _statuses(self) -> dict[Step, Status]:
+        """What rests on a step that is running or out of date is out of date too."""
+        statuses, is_stale = {}, False
+        for step in self._headers:
+            status = step.status()
+            inherits = is_stale and status.state is State.DONE
+            statuses[step] = replace(status, state=State.OUT_OF_DATE) if inherits else status
+            is_stale |= status.state in (State.RUNNING, State.OUT_OF_DATE)
+        return statuses
+
+    def _next_step(self) -> tuple[Step, Status] | None:
+        statuses = [(step, step.status()) for step in self._headers]
+        return next((pair for pair in statuses if pair[1].state in _TO_DO), None)
+
+    def _show_states(self) -> None:
+        for step, status in self._statuses().items():
+            self._headers[step].show_state(status.state, status.summary)
+        upcoming, status = self._next_step() or (None, Status(State.DONE, advice=_FINISHED))
+        self._advice.setText(status.advice)
+        self._next.setText(
+            status.button.text() if status.button else upcoming.title if upcoming else ""
+        )
+        is_at_hand = status.button is None and upcoming in self._unfolded
+        self._next.setVisible(status.state not in (State.RUNNING, State.DONE) and not is_at_hand)
+        notes = self.stacks.view.fitted.notes if self.stacks.view else ()
+        self._doubts.setText(" ".join(note for note in notes if isinstance(note, Doubt)))
+        self._doubts.setVisible(bool(self._doubts.text()))
+
+    def _on_next(self) -> None:
+        if (found := self._next_step()) is not None:
+            step, status = found
+            self._unfold(step)
+            if status.button is not None:
+                status.button.click()
+
+    def _on_presented(self, analysis: Analysis) -> None:
+        if not analysis.provisional and analysis.selection is None:
+            self._unfold(self._eigenimages)
+
+    def _on_header(self, step: Step) -> None:
+        if step in self._unfolded:
+            self._unfolded.remove(step)
+            self._show_folding()
+        else:
+            self._unfold(step)
+            step.on_chosen()
+
+    def _unfold(self, step: Step) -> None:
+        # Two steps that grow would each be cramped, and they use the canvas differently.
+        rivals = [
+            other for other in self._unfolded if other is step or (other.grows and step.grows)
+        ]
+        self._unfolded = [*(other for other in self._unfolded if other not in rivals), step]
+        self._show_folding()
+        self._refit.start()
+
+    def _fit(self) -> None:
+        def fits() -> bool:
+            spare = _ROOM_TO_GROW * any(step.grows for step in self._unfolded)
+            return self.needed_height() + spare <= self.height()
+
+        while self.isVisible() and not fits():
+            idle = [s for s in self._unfolded[:-1] if s.status().state is not State.RUNNING]
+            if not idle:
+                break
+            self._unfolded.remove(idle[0])
+            self._show_folding()
+
+    def _show_folding(self) -> None:
+        for step, header in self._headers.items():
+            step.setVisible(step in self._unfolded)
+            header.show_folding(is_open=step in self._unfolded)
+        self._update_soon()

@@ -1,0 +1,1 @@
+"""The steps of the work, from which the panel and the single docks are put together."""

@@ -1,0 +1,105 @@
+"""How much to denoise, and what was lost."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from napari_fbspca.core.pca.choice import Choice
+from napari_fbspca.pipeline.classes.denoise import BORROWS
+from napari_fbspca.pipeline.pca.describing import describe_choice
+from napari_fbspca.viewer import tasks
+from napari_fbspca.viewer.analysis_view import AnalysisView, Scene
+from napari_fbspca.viewer.open_stacks import OpenStacks
+from napari_fbspca.widgets.controls import Chooser, NumberRow, button, text_label
+from napari_fbspca.widgets.form import Form
+from napari_fbspca.widgets.pager import Pager
+from napari_fbspca.widgets.steps.step import ResultStep, State, Status
+
+_METHODS = {False: "each particle alone", True: "with its class"}
+_WEIGHTS = {True: "Wiener", False: "plain projection"}
+_SCENES = {
+    Scene.DENOISED: "raw and denoised",
+    Scene.RESIDUAL: "raw, denoised and residual",
+    Scene.PAGE: "a page of particles",
+}
+
+
+class DenoiseStep(ResultStep):
+    title = "Denoise"
+
+    def __init__(self, stacks: OpenStacks) -> None:
+        super().__init__(stacks)
+        self._shown: object = None
+        self._form, self._about = Form(), text_label(small=True)
+        self._add_filter()
+        tooltip = "The residual is what denoising took away. It should look like noise."
+        self._scene = Chooser("view", tooltip, _SCENES, lambda scene: self.view.show_scene(scene))
+        self._form.add("Show", self._scene)
+        self._pager = Pager("page", self._form)
+        self.column.addWidget(self._form.native)
+        self.column.addWidget(self._about)
+        self.refresh()
+
+    def _add_filter(self) -> None:
+        tooltip = "Classes give a sharper estimate, but one that borrows from other particles."
+        self._method = Chooser("method", tooltip, _METHODS, self._on_method)
+        self._count = NumberRow("components", "Fewer is smoother; more keeps detail and noise.")
+        self._count.slider.valueChanged.connect(lambda count: self._change(components=count))
+        self._max_k = NumberRow("max_k", "Leave out patterns that repeat more often per turn.")
+        self._max_k.slider.valueChanged.connect(lambda k: self._change(max_k=k))
+        tooltip = "Wiener weights turn down weak patterns. Plain projection takes each in full."
+        self._weights = Chooser("weights", tooltip, _WEIGHTS, lambda on: self._change(wiener=on))
+        tooltip = "Go back to the components and weights that the fit chose."
+        self._automatic = button(
+            "Automatic", "automatic", tooltip, lambda: self.view.choose(Choice())
+        )
+        self._form.add("Denoise", self._method)
+        self._form.add("Components", self._count)
+        self._form.add("Highest k", self._max_k)
+        self._form.add("Weights", self._weights, self._automatic)
+
+    def status(self) -> Status:
+        view = self.stacks.view
+        return Status(State.DONE, _METHODS[view.by_classes]) if view else Status(State.WAITING)
+
+    def on_chosen(self) -> None:
+        if (view := self.stacks.view) and view.scene not in _SCENES:
+            view.show_scene(Scene.DENOISED)
+
+    def display(self, view: AnalysisView) -> None:
+        if self._shown == (view.denoiser, view.scene):
+            return
+        self._shown, choice, spectrum = (
+            (view.denoiser, view.scene),
+            view.choice,
+            view.fitted.spectrum,
+        )
+        kept, highest = len(spectrum.kept), len(spectrum.blocks) - 1
+        count = kept if choice.components is None else choice.components
+        self._count.display(count, 0, min(len(spectrum.ranking), max(3 * kept, 100)))
+        self._max_k.display(highest if choice.max_k is None else choice.max_k, 0, highest)
+        self._method.display(view.by_classes)
+        self._weights.display(choice.wiener)
+        self._scene.display(view.scene)
+        self._automatic.setEnabled(choice != Choice() or view.by_classes)
+        for control in self._count, self._max_k, self._weights:
+            control.setDisabled(view.by_classes)
+        self._about.setText(BORROWS if view.by_classes else describe_choice(view.denoiser.filter))
+        if view.scene is Scene.PAGE:
+            stack = view.analysis.stack
+            page = partial(tasks.page_of, view.denoiser, stack, range(len(stack)))
+            self._pager.display(view, view.denoiser, len(stack), page)
+        else:
+            self._pager.hide()
+
+    def clear(self) -> None:
+        self._shown = None
+        self._pager.hide()
+
+    def _on_method(self, by_classes: bool) -> None:
+        self.view.choose(self.view.choice, by_classes=by_classes)
+        if by_classes and not self.view.by_classes:
+            self._about.setText("There are no classes yet. Press Classify first.")
+
+    def _change(self, **changes: Any) -> None:
+        self.view.choose(replace(self.view.choice, **changes))

@@ -1,0 +1,108 @@
+"""The first step: which particles, and what is known of the microscope."""
+
+from contextlib import suppress
+
+from magicgui.widgets import ComboBox
+from qtpy.QtWidgets import QSizePolicy
+
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.optics import QUANTITIES
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.viewer.layers import Layer, stack_of
+from napari_fbspca.viewer.open_stacks import OpenStacks
+from napari_fbspca.widgets.controls import Folded, button, text_label
+from napari_fbspca.widgets.form import Form
+from napari_fbspca.widgets.microscope import MicroscopeForm
+from napari_fbspca.widgets.opener import Opener
+from napari_fbspca.widgets.steps.step import State, Status, Step
+from napari_fbspca.wording import counted
+
+
+class ParticlesStep(Step):
+    title = "Particles"
+
+    def __init__(self, stacks: OpenStacks) -> None:
+        super().__init__(stacks)
+        tooltip = "The particles to work on: a stack that is open, or any round of one."
+        self._layer = ComboBox(name="layer", choices=self._choices, tooltip=tooltip)
+        self._layer.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.microscope = MicroscopeForm()
+        self._opener = Opener(stacks.viewer, self.microscope)
+        self._back = button(
+            "", "back", "Its classes and selection are as you left them.", stacks.go_back
+        )
+        self._notes = text_label(small=True)
+        self._form = Form()
+        self._form.add("Stack", self._layer, self._opener.open_button)
+        tooltip = "Pixel size, voltage, Cs…"
+        self._optics = Folded("Microscope", "microscope", tooltip, self.microscope.form.native)
+        opening = self._opener.jobs, self._opener.find_button
+        for widget in self._form.native, self._back, *opening, self._notes, self._optics:
+            self.column.addWidget(widget)
+
+        self.watch(self._opener.jobs)
+        self._layer.changed.connect(stacks.choose)
+        self.microscope.changed.connect(self.report_status)
+        stacks.layers_changed.connect(self._list_layers)
+        stacks.source_changed.connect(self._on_source_changed)
+        stacks.view_changed.connect(self._show_notes)
+        self._had_source = False
+        self._on_source_changed()
+
+    def on_closed(self) -> None:
+        super().on_closed()
+        self.stacks.layers_changed.disconnect(self._list_layers)
+        self.stacks.source_changed.disconnect(self._on_source_changed)
+        self.stacks.view_changed.disconnect(self._show_notes)
+
+    @property
+    def stack(self) -> Stack | None:
+        if (view := self.stacks.view) is not None:
+            return view.analysis.stack
+        with suppress(InputError):
+            return None if self.stacks.source is None else stack_of(self.stacks.source)
+        return None
+
+    def status(self) -> Status:
+        if self._opener.jobs.busy:
+            return Status(State.RUNNING, advice="Opening the file.")
+        if (stack := self.stack) is None:
+            advice = "Drop particles on the viewer, or try File > Open Sample > FBsPCA."
+            return Status(State.READY, "", advice, self._opener.open_button)
+        summary = f"{counted(len(stack), 'image')}, {stack.shape[2]} px"
+        summary = f"round {stack.round}: {summary}" if stack.is_selection else summary
+        unfilled = [name for name in stack.metadata.lacking if not self.microscope.has(name)]
+        if unfilled and stack.metadata.ctf is None and self.stacks.view is None:
+            names = ", ".join(QUANTITIES[name].title for name in unfilled)
+            return Status(
+                State.READY, summary, f"Under Microscope, type what the file lacks: {names}."
+            )
+        return Status(State.DONE, summary)
+
+    def _choices(self, _: object) -> list[tuple[str, Layer]]:
+        return [(layer.name, layer) for layer in self.stacks.inputs]
+
+    def _list_layers(self) -> None:
+        with self._layer.changed.blocked():
+            self._layer.reset_choices()
+            if self.stacks.source in self._layer.choices:
+                self._layer.value = self.stacks.source
+        self._back.setVisible(self.stacks.earlier_round is not None)
+        self._back.setText("◂ Back to the earlier round")
+
+    def _on_source_changed(self) -> None:
+        self._list_layers()
+        stack = self.stack
+        # The numbers belong to a stack. Only those typed before any was open are for the first.
+        if self.stacks.view is not None or self._had_source or not self.microscope.is_edited:
+            self.microscope.display(stack)
+        self._optics.unfold(stack is not None and bool(stack.metadata.lacking))
+        self._had_source = self.stacks.source is not None
+        self._show_notes()
+        self.call_attention()
+
+    def _show_notes(self) -> None:
+        """After a run, they are among its notes."""
+        stack = None if self.stacks.view else self.stack
+        self._notes.setText("" if stack is None else " ".join(stack.notes))
+        self._notes.setVisible(bool(self._notes.text()))

@@ -1,0 +1,50 @@
+"""Taking the results away."""
+
+from napari_fbspca.viewer.analysis_view import AnalysisView
+from napari_fbspca.viewer.exports import CLASS_EXPORTS, MODEL_EXPORTS, REPORT
+from napari_fbspca.viewer.open_stacks import OpenStacks
+from napari_fbspca.widgets.export import CommandLine, ExportRow
+from napari_fbspca.widgets.form import Form
+from napari_fbspca.widgets.steps.step import State, Status, Step
+
+_ADVICE = "Drop the classes that are junk. Then continue with the selection, or save it."
+
+
+class SaveStep(Step):
+    """Never disabled, so that an export can always be cancelled."""
+
+    title = "Save"
+
+    def __init__(self, stacks: OpenStacks, *, classes: bool = True, model: bool = True) -> None:
+        super().__init__(stacks)
+        self._form, self._rows = Form(), list[ExportRow]()
+        self.column.addWidget(self._form.native)
+        offers = [("Classes", "export_classes", CLASS_EXPORTS)] * classes
+        offers += [("Analysis", "export", MODEL_EXPORTS), ("Report", "report", [REPORT])] * model
+        for label, name, kinds in offers:
+            self._rows.append(export := ExportRow(name, kinds, stacks))
+            self._form.add(label, *export.controls)
+            self.column.addWidget(export.jobs)
+            self.watch(export.jobs)
+        self._command = CommandLine(stacks)
+        if model:
+            self._form.add("Command", *self._command.controls)
+        stacks.view_changed.connect(self._command.refresh)
+
+    def on_closed(self) -> None:
+        super().on_closed()
+        self.stacks.view_changed.disconnect(self._command.refresh)
+
+    def status(self) -> Status:
+        view: AnalysisView | None = self.stacks.view
+        if any(export.jobs.busy for export in self._rows):
+            return Status(State.RUNNING, advice="Saving.")
+        if view is None or view.analysis.provisional:
+            return Status(State.WAITING)
+        saved = [export.last[view.source] for export in self._rows if view.source in export.last]
+        if not saved:
+            return Status(State.READY, "", _ADVICE)
+        if stale := [file for file in saved if not file.is_current(view)]:
+            advice = "The results have changed since you saved them."
+            return Status(State.OUT_OF_DATE, stale[0].path.name, advice)
+        return Status(State.DONE, ", ".join(file.path.name for file in saved))

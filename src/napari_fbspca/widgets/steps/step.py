@@ -1,0 +1,107 @@
+"""What all steps have in common."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import ClassVar
+
+from psygnal import Signal
+from qtpy.QtWidgets import QPushButton, QVBoxLayout, QWidget
+
+from napari_fbspca.viewer.analysis_view import AnalysisView
+from napari_fbspca.viewer.open_stacks import OpenStacks
+from napari_fbspca.widgets.controls import text_label
+from napari_fbspca.widgets.job_bar import JobBar
+
+_PROVISIONAL = "Provisional: from a part of the stack."
+
+
+class State(Enum):
+    WAITING = auto()  # for an earlier step
+    READY = auto()
+    RUNNING = auto()
+    DONE = auto()
+    OUT_OF_DATE = auto()
+
+
+@dataclass(frozen=True)
+class Status:
+    state: State
+    summary: str = ""  # in a few words
+    advice: str = ""  # what to do, if this is the next step
+    button: QPushButton | None = None  # that does it
+
+
+class Step(QWidget):
+    title: ClassVar[str]
+    grows: ClassVar[bool] = False  # whether it has a use for spare height
+
+    status_changed = Signal()
+    wants_attention = Signal()  # it has an error to show, or a result that is new
+
+    def __init__(self, stacks: OpenStacks) -> None:
+        super().__init__()
+        self.stacks = stacks
+        self.column = QVBoxLayout(self)
+        self.column.setContentsMargins(0, 0, 0, 0)
+        self.column.setSpacing(4)
+
+    def status(self) -> Status:
+        raise NotImplementedError
+
+    def watch(self, jobs: JobBar) -> None:
+        jobs.busy_changed.connect(self.report_status)
+        jobs.failed.connect(self.call_attention)
+
+    def report_status(self) -> None:
+        self.status_changed.emit()
+
+    def call_attention(self) -> None:
+        self.wants_attention.emit()
+
+    def on_chosen(self) -> None:
+        """The user has turned to this step."""
+
+    def on_closed(self) -> None:
+        for bar in self.findChildren(JobBar):
+            bar.cancel()
+
+
+class ResultStep(Step):
+    """A step that has something to show only after a run."""
+
+    def __init__(self, stacks: OpenStacks) -> None:
+        super().__init__(stacks)
+        self._hint, self._controls, outer = text_label(), QWidget(), self.column
+        outer.addWidget(self._hint)
+        outer.addWidget(self._controls, 1)
+        self.column = QVBoxLayout(self._controls)
+        self.column.setContentsMargins(0, 0, 0, 0)
+        self.column.setSpacing(4)
+        self.stacks.view_changed.connect(self.refresh)
+
+    @property
+    def view(self) -> AnalysisView:
+        """For the controls' handlers. Without a view, the controls are disabled."""
+        assert self.stacks.view is not None
+        return self.stacks.view
+
+    def refresh(self) -> None:
+        view = self.stacks.view
+        self._hint.setText(_PROVISIONAL if view else "Press Run first.")
+        self._hint.setVisible(view is None or view.analysis.provisional)
+        self._controls.setEnabled(view is not None)
+        if view is None:
+            self.clear()
+        else:
+            self.display(view)
+
+    def display(self, view: AnalysisView) -> None:
+        """Show the view's state. Called at every step of steering, so it must be quick."""
+        raise NotImplementedError
+
+    def clear(self) -> None:
+        raise NotImplementedError
+
+    def on_closed(self) -> None:
+        super().on_closed()
+        self.stacks.view_changed.disconnect(self.refresh)
