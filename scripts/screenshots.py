@@ -11,7 +11,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QWidget
 
-from napari_fbspca.io.samples import sample_stack
+from napari_fbspca.io.samples import realistic_stack, sample_stack
+from napari_fbspca.io.stack import Stack
 from napari_fbspca.widgets.job_bar import JobBar
 from napari_fbspca.widgets.launch import open_viewer
 
@@ -19,12 +20,10 @@ IMAGES = Path(__file__).parent.parent / "docs" / "images"
 
 
 class Tour:
-    def __init__(self) -> None:
-        self.viewer = open_viewer(sample_stack())
-        self.window = self.viewer.window.dock_widgets["Analyse (napari-fbspca)"].window()
-        self.window.setGeometry(0, 0, 1366, 768)
+    def __init__(self, stack: Stack) -> None:
+        self.viewer = open_viewer(stack)
+        self.window = self.viewer.window.dock_widgets["Workflow (napari-fbspca)"].window()
         self.settle()
-        self.viewer.reset_view()
 
     def __getitem__(self, name: str) -> Any:
         return self.window.findChild(QWidget, name)
@@ -32,9 +31,6 @@ class Tour:
     def click(self, name: str) -> None:
         QTest.mouseClick(self[name], Qt.MouseButton.LeftButton)
         self.settle()
-
-    def raise_dock(self, name: str) -> None:
-        self.viewer.window.dock_widgets[f"{name} (napari-fbspca)"].parent().raise_()
 
     def settle(self) -> None:
         QTest.qWait(500)
@@ -49,7 +45,7 @@ class Tour:
 
 
 def main() -> None:
-    tour = Tour()
+    tour = Tour(sample_stack())
     tour.save("open")
     tour.click("run")
     tour["angle"].setValue(40)
@@ -60,15 +56,20 @@ def main() -> None:
     tour.viewer.theme = "light"
     tour.save("spectrum")
     tour.viewer.theme = "dark"
-    tour.raise_dock("Denoise")
+    tour.click("step_denoise")
     tour["view"].setCurrentText("raw, denoised and residual")
     tour["components"].setValue(1)
     tour.save("residual")
-    tour.click("automatic")
-    tour.raise_dock("Classes")
-    tour.click("classify")
-    tour["averages"].item(0).setSelected(True)
+    tour.viewer.close()
+
+    tour = Tour(realistic_stack())
+    for _ in "Run", "Classify":
+        tour.click("next_step")
     tour.save("classes")
+    tour.click("continue")
+    for _ in "Run", "Classify", "Save":
+        tour.click("next_step")
+    tour.save("save")
     tour.viewer.close()
 
 

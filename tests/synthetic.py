@@ -1,10 +1,14 @@
 """Test stacks, made without the code under test."""
 
+from pathlib import Path
+
 import mrcfile
 import numpy as np
 import pandas as pd
 import starfile
 from scipy.spatial.transform import Rotation
+
+SAVED = Path(__file__).parent / "saved"
 
 
 def lumps(seed=0):

@@ -91,12 +91,14 @@ def test_a_saved_model_denoises_with_the_chosen_filter(fbspca, stack_file, noisy
 
 def test_classify_writes_its_outputs_and_denoise_can_use_them(fbspca, stack_file, noisy):
     flags = "--classes 12 --max-shift 0 --averages a.mrcs --table t.csv --select s.star --json"
+    flags += " --report r.html"
     summary = json.loads(fbspca("classify", stack_file, "-o", "c.npz", *flags.split()))
     expected = fit(noisy).classify(noisy, classes=12, max_shift=0)
     np.testing.assert_array_equal(mrcfile.read("a.mrcs"), expected.averages)
     assert np.loadtxt("t.csv", delimiter=",", skiprows=1)[:, 1].tolist() == expected.labels.tolist()
     np.testing.assert_array_equal(open_stack("s.star")[:], noisy[expected.confidence >= 0.5])
     assert summary["classes"] == 12
+    assert f"{np.sum(expected.labels == 11)} particles" in Path("r.html").read_text("utf-8")
 
     assert "12 classes" in fbspca("classify", stack_file, "--model", "c.npz", "-o", "again.npz")
     fbspca("denoise", stack_file, "-o", "d.mrcs", "--method", "classes", "--model", "c.npz")
@@ -125,6 +127,7 @@ def test_a_selection_carries_the_centres_that_were_found(fbspca, clean, rng, tmp
         ("classify -o c.npz --classes 0", "0 classes cannot be filled"),
         ("classify -o c.npz --max-shift 30", "a shift of 30 px"),
         ("classify -o c.npz --voltage 300000", "--voltage"),
+        ("denoise -o d.mrcs --report r.pdf", "r.pdf: a report is a web page"),
         ("denoise -o d.mrcs --method classes --seed -1", "the seed is -1"),
         ("denoise -o d.mrcs --save-model m.npz --include 500,1", "no k = 500"),
         ("denoise -o d.mrcs --model particles.mrcs", "a stack of particles, not a model"),

@@ -9,8 +9,9 @@ from npe2 import PluginManager
 def _discovered_last(request, discovered):
     manager = PluginManager.instance()
     manifest = manager.get_manifest(request.param)
-    manager.unregister(request.param)
-    manager.register(manifest)
+    with manager.events.blocked():  # or an earlier test's napari would add the menus twice
+        manager.unregister(request.param)
+        manager.register(manifest)
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a"])

@@ -60,9 +60,15 @@ class User:
 
 
 @pytest.fixture
-def user(make_napari_viewer, qtbot):
+def open_widgets():
+    """What the user opens from the Plugins menu."""
+    return open_docks
+
+
+@pytest.fixture
+def user(make_napari_viewer, qtbot, open_widgets):
     viewer = make_napari_viewer()
-    open_docks(viewer)
+    open_widgets(viewer)
     yield User(viewer, qtbot)
     for name, dock in list(viewer.window.dock_widgets.items()):
         if "fbspca" in name:

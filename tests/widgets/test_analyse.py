@@ -236,3 +236,15 @@ def test_a_pixel_size_can_be_typed_for_a_layer_of_another_reader(user, noisy):
     user.run()
     assert (layer.scale[-1], str(layer.units[-1])) == (3, "angstrom")
     assert user["radius"].suffix() == " px = 45 Å"
+
+
+def test_the_dock_gives_its_height_back_when_the_options_are_folded(user):
+    user.viewer.show()
+    user["run"].window().resize(1366, 768)
+    user.qtbot.wait(200)
+    dock = user.viewer.window.dock_widgets["Analyse (napari-fbspca)"]
+    before = dock.height()
+    user.click("options")
+    user.qtbot.waitUntil(lambda: dock.height() > before + 100)
+    user.click("options")
+    user.qtbot.waitUntil(lambda: dock.height() <= before)

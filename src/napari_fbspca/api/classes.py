@@ -88,7 +88,7 @@ class Classes:
 
 
 def load_classes(path: PathLike) -> Classes:
-    """Read what `Classes.save`, the Classes dock or `fbspca classify` wrote."""
+    """Read what `Classes.save`, the panel or `fbspca classify` wrote."""
     saved = class_file.load_saved(Path(path), Runner())[1]
     if saved is None:
         raise InputError(f"{path}: it holds a model, but no classes. Use load_model.")

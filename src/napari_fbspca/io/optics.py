@@ -17,7 +17,7 @@ from napari_fbspca.io.notes import Doubt, some_files
 from napari_fbspca.io.source import Source
 
 PIXEL_SIZE = "pixel_size_angstrom"
-IN_THE_DOCK = "or under Microscope in the panel"
+IN_THE_PANEL = "or under Microscope in the panel"
 _TOLERANCE = 0.02  # optics groups differ by a calibration's worth, and binning by far more
 _PLACEHOLDER_SIZE = 1.0  # what many programs put in a header when they know no pixel size
 # RELION's. It has none for the voltage and Cs, and refuses a list without them.
@@ -52,7 +52,7 @@ class Quantity:
 
     @property
     def remedy(self) -> str:
-        return f"{self.flag}, {IN_THE_DOCK}"
+        return f"{self.flag}, {IN_THE_PANEL}"
 
 
 QUANTITIES = {

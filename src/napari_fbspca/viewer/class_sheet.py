@@ -18,7 +18,7 @@ from napari_fbspca.pipeline.classes.classification import Classification
 _SMALLEST, _LARGEST = 128, 256  # a picture's side; the first leaves room to read the caption
 _SHEET_PIXELS = 2**23
 _KEPT, _DROPPED, _UNDECIDED = (46, 160, 67), (229, 72, 77), (90, 90, 90)
-_DIMMED = 0.4
+_DIMMED = 0.55
 
 
 class Order(Enum):

@@ -70,7 +70,7 @@ CLASS_EXPORTS = [
     Export("Classes, to come back to", "classes", (".npz",),
            lambda path, s, runner: save_classes(path, s.classes, s.mask, s.stack)),
 ]  # fmt: skip
-REPORT = Export("Web page, to show others", "report", REPORT_SUFFIXES, write_report)
+REPORT = Export("Web page", "report", REPORT_SUFFIXES, write_report)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from napari_fbspca.viewer.layers import (
 from napari_fbspca.viewer.lazy import LazyImages
 
 _CIRCLE = "radius"
+_SCALE_BAR_PIXELS = 45  # its height, in which it would hide a caption
 _SHEET = 1.5  # times its source's size, which an eigenimage never is
 
 
@@ -122,7 +123,11 @@ class ResultLayers:
             layer.name_overlay.visible = side_by_side
         if not self._has_offered_scale_bar:
             self._has_offered_scale_bar = self._viewer.canvas.overlays.scale_bar.visible = True
-        self._viewer.fit_to_view(layers=[source] if with_source else [source, *shown])
+        if with_source:
+            self._viewer.fit_to_view(layers=[source])
+        else:  # napari cannot frame a 2D layer without one that has all the viewer's axes
+            margin = min(0.2, 2 * _SCALE_BAR_PIXELS / max(1, self.canvas_size[0]))
+            self._viewer.fit_to_view(layers=[source, *shown], margin=margin)
 
     def _shrink_hidden_sheets(self) -> None:
         """napari's Home button frames hidden layers too, and would leave a particle as a dot."""

@@ -82,6 +82,8 @@ class ParticleSelection:
 
     def _from_saved(self, saved: Array) -> Criteria:
         """Classes with no saved member show as dropped, so that a click brings them back."""
+        if saved.all():
+            return Criteria()
         labels = self.classes.assignments.labels
         dropped = self.labels - set(np.unique(labels[saved]).tolist())
         return Criteria(dropped, saved=saved | np.isin(labels, list(dropped)))

@@ -1,1 +1,1 @@
-"""The docks."""
+"""The panel, the docks, and their parts."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Generic, TypeVar
 
-from qtpy.QtCore import QSignalBlocker, Qt
+from qtpy.QtCore import QSignalBlocker, Qt, QTimer
 from qtpy.QtWidgets import (
     QAbstractSlider,
     QBoxLayout,
@@ -88,6 +88,14 @@ class Folded(QWidget):
     def unfold(self, is_open: bool) -> None:
         self._content.setVisible(is_open)
         self._header.setText(f"{'▾' if is_open else '▸'} {self._title}")
+
+
+def once_soon(owner: QWidget, action: Callable[[], object]) -> QTimer:
+    """However often it is started meanwhile, it acts once, from the event loop."""
+    timer = QTimer(owner)
+    timer.setSingleShot(True)
+    timer.timeout.connect(action)
+    return timer
 
 
 @contextmanager

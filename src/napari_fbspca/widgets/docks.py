@@ -4,6 +4,7 @@ from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QDockWidget, QMainWindow
 
 from napari_fbspca.viewer.layers import PLUGIN, Viewer
+from napari_fbspca.widgets.controls import once_soon
 from napari_fbspca.widgets.dock import Dock
 from napari_fbspca.widgets.steps.analyse import AnalyseStep
 from napari_fbspca.widgets.steps.classify import ClassifyStep
@@ -22,6 +23,7 @@ class AnalyseDock(Dock):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
+        self._shrink = once_soon(self, self._give_height_back)
         particles = ParticlesStep(self.stacks)
         analyse = AnalyseStep(self.stacks, particles.microscope)
         analyse.presented.connect(self._open_the_others)
@@ -36,13 +38,16 @@ class AnalyseDock(Dock):
 
     def _fit_height(self) -> None:
         wanted = max(self.column.heightForWidth(self.width()), self.column.minimumSize().height())
-        height, window, frame = min(wanted + 4, _TALLEST), self.window(), self.parent()
-        shrinks = height < self.minimumHeight()
+        height = min(wanted + 4, _TALLEST)
+        if height < self.minimumHeight():
+            self._shrink.start()
         self.setMinimumHeight(height)
-        if shrinks and isinstance(window, QMainWindow) and isinstance(frame, QDockWidget):
-            if layout := frame.layout():
-                layout.activate()  # or the frame would insist on its old minimum
-            window.resizeDocks([frame], [height], Qt.Orientation.Vertical)
+
+    def _give_height_back(self) -> None:
+        window, frame = self.window(), self.parent()
+        if isinstance(window, QMainWindow) and isinstance(frame, QDockWidget):
+            frame.setMinimumHeight(0)  # Qt only ever raises it
+            window.resizeDocks([frame], [1], Qt.Orientation.Vertical)  # as low as it can be
 
     def _open_the_others(self) -> None:
         if self.parent() is not None:

@@ -29,7 +29,7 @@ class Gallery(QListWidget):
         self.setResizeMode(QListView.ResizeMode.Adjust)
         self.setIconSize(QSize(GALLERY_SIDE, GALLERY_SIDE))
         self.setGridSize(QSize(GALLERY_SIDE + 8, GALLERY_SIDE + 8 + 14 * caption_lines))
-        self.setMinimumHeight(120)
+        self.setMinimumHeight(100)
         self.setStyleSheet(
             "QListWidget { background: transparent; font-size: 10px; border: none }"
             "QListWidget::item:selected { background: #3d7fe0; color: white }"

@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QSpinBox
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.pipeline.running.runner import Runner
-from napari_fbspca.viewer.analysis_view import AnalysisView
+from napari_fbspca.viewer.analysis_view import AnalysisView, Scene
 from napari_fbspca.viewer.preview import PAGE_SIZE
 from napari_fbspca.widgets.controls import column, named, quietly
 from napari_fbspca.widgets.form import Form
@@ -26,7 +26,7 @@ class Pager:
         self._page.setKeyboardTracking(False)
         self._page.valueChanged.connect(self._draw)
         self._row = form.add("Page", column(self._page, self._jobs))
-        self._contents: object = None
+        self._contents: tuple[AnalysisView, Scene, object] | None = None
         self.hide()
 
     def display(
@@ -35,6 +35,8 @@ class Pager:
         """Page through `count` particles in the view's scene, afresh if `contents` has changed."""
         if (view, view.scene, contents) == self._contents:
             return
+        if self._contents is not None and self._contents[1] is not view.scene:
+            self.hide()  # and so back to the first page
         self._contents, self._render = (view, view.scene, contents), page
         self._show = partial(view.show_mosaic, view.scene)
         pages = max(1, -(-count // PAGE_SIZE))

@@ -1,16 +1,14 @@
 """All steps in order, with the state of each and what to press next."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QSizePolicy, QWidget
 
 from napari_fbspca.io.notes import Doubt
 from napari_fbspca.viewer.analysis import Analysis
 from napari_fbspca.viewer.layers import Viewer
-from napari_fbspca.widgets.controls import button, row, text_label
+from napari_fbspca.widgets.controls import button, once_soon, row, text_label
 from napari_fbspca.widgets.dock import Dock
 from napari_fbspca.widgets.plots import BLUE, ORANGE
 from napari_fbspca.widgets.step_header import StepHeader
@@ -24,8 +22,8 @@ from napari_fbspca.widgets.steps.select import SelectStep
 from napari_fbspca.widgets.steps.step import State, Status, Step
 
 _TO_DO = State.READY, State.RUNNING, State.OUT_OF_DATE
-_FINISHED = "All is saved. You can go on with another round, or another stack."
-_ROOM_TO_GROW = 60  # that a step with pictures should have beyond its least
+_FINISHED = "Saved. You can go on with another round, or another stack."
+_ROOM_TO_GROW = 90  # that a step with pictures should have beyond its least
 
 
 class Panel(Dock):
@@ -46,7 +44,7 @@ class Panel(Dock):
         self._headers = {step: StepHeader(n, step.title) for n, step in enumerate(steps, start=1)}
         self._unfolded: list[Step] = [particles, analyse]  # the latest last
         # Many changes come at once, and steering sends one for each frame.
-        self._update, self._refit = (self._once_soon(f) for f in (self._show_states, self._fit))
+        self._update, self._refit = once_soon(self, self._show_states), once_soon(self, self._fit)
         self._add_advice()
         for step, header in self._headers.items():
             header.clicked.connect(partial(self._on_header, step))
@@ -57,6 +55,7 @@ class Panel(Dock):
         self.column.addStretch(1)
         analyse.presented.connect(self._on_presented)
         self.stacks.view_changed.connect(self._update_soon)
+        self.stacks.source_changed.connect(self._fold_waiting)
         self._show_folding()
         self._show_states()
 
@@ -75,14 +74,9 @@ class Panel(Dock):
     def on_closed(self) -> None:
         super().on_closed()
         self.stacks.view_changed.disconnect(self._update_soon)
+        self.stacks.source_changed.disconnect(self._fold_waiting)
         self._update.stop()
         self._refit.stop()
-
-    def _once_soon(self, action: Callable[[], None]) -> QTimer:
-        timer = QTimer(self)
-        timer.setSingleShot(True)
-        timer.timeout.connect(action)
-        return timer
 
     def _update_soon(self) -> None:
         self._update.start()
@@ -142,6 +136,11 @@ class Panel(Dock):
         self._unfolded = [*(other for other in self._unfolded if other not in rivals), step]
         self._show_folding()
         self._refit.start()
+
+    def _fold_waiting(self) -> None:
+        first, later = list(self._headers)[:2], self._unfolded
+        self._unfolded = [s for s in later if s in first or s.status().state is not State.WAITING]
+        self._show_folding()
 
     def _fit(self) -> None:
         def fits() -> bool:

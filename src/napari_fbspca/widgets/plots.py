@@ -24,7 +24,7 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         super().__init__(background=None, enableMenu=False, **options)
         self.setObjectName(name)
         self.setToolTip(tooltip)
-        self.setMinimumHeight(130)
+        self.setMinimumHeight(100)
         self.setStyleSheet("background: transparent; border: none")
         for side, label in ("bottom", bottom), ("left", left):
             axis = self.getAxis(side)

@@ -1,6 +1,5 @@
 import json
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,13 +10,13 @@ from napari_fbspca import fit, load_classes, load_model, open_stack
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.samples import realistic_stack
 from napari_fbspca.io.stack import as_stack
+from napari_fbspca.pipeline.classes.class_file import saved_round
 from napari_fbspca.pipeline.pca import model_file
 from napari_fbspca.pipeline.pca.compatibility import check_saved_model
 from napari_fbspca.pipeline.running.runner import Runner
-from tests.synthetic import save_mrc
+from tests.synthetic import SAVED, particles, save_mrc
 
 # Written by earlier releases. Never regenerate these: every later release must read them.
-SAVED = Path(__file__).parents[2] / "saved"
 VERSION_1 = SAVED / "model-v1.npz"
 
 
@@ -123,3 +122,12 @@ def test_a_cut_or_altered_file_is_right_or_refused(tmp_path_factory, share, valu
     path.write_bytes(content)
     with suppress(InputError):
         np.testing.assert_array_equal(load_model(path).mean_image, load_model(VERSION_1).mean_image)
+
+
+def test_saved_classes_of_a_later_round_find_their_particles_again():
+    original, path = as_stack(particles(300, 16)), SAVED / "classes-v2-round.npz"
+    later = saved_round(path, original)
+    assert (later.round, later.numbers.tolist()) == (2, list(range(50, 300)))
+    assert later.metadata.origins.tolist() == [[0.25, -0.5]] * 250
+    assert len(load_classes(path).labels) == 250
+    assert saved_round(path, original.select(slice(100))) is None

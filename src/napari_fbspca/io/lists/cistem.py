@@ -27,9 +27,9 @@ def particle_table(tables: list[Table]) -> Table | None:
 
 
 def read_table(path: Path, table: Table) -> ParticleList:
-    text = table.columns([_STACK, _POSITION, _ACTIVITY, *_SHIFTS, *_CTF_LABELS.values()])
-    files, notes = list(text.pop(_STACK, [""] * len(table.rows))), []
-    columns = {label: table.numbers(label, values) for label, values in text.items()}
+    numeric = [_POSITION, _ACTIVITY, *_SHIFTS, *_CTF_LABELS.values()]
+    columns, named = table.columns(numeric, _STACK)
+    files, notes = named or [""] * len(table.rows), []
     positions = columns[_POSITION]
     if (bad := np.flatnonzero((positions < 1) | (positions > 2**53) | (positions % 1 > 0))).size:
         raise InputError(

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +49,8 @@ _NUMERIC = [
     "rlnPixelSize", "rlnOriginX", "rlnOriginY", "rlnOriginXAngst", "rlnOriginYAngst",
     "rlnImageSize", "rlnImageDimensionality",
 ]  # fmt: skip
-_REFERENCE = re.compile(r"(?:(\d{1,12})@)?>?(.+?)(?::(?:mrcs?|tiff?))?", re.DOTALL)
+_DIGITS = 12
+_REFERENCE = re.compile(rf"(?:(\d{{1,{_DIGITS}}})@)?>?(.+?)(?::(?:mrcs?|tiff?))?", re.DOTALL)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,9 +78,8 @@ def read_star(path: Path, tables: list[Table]) -> RelionList:
 def _read_particles(path: Path, tables: list[Table], optimiser: list[Table]) -> RelionList:
     _refuse_tomography(tables)
     particles = particle_table(tables)
-    text = particles.columns([IMAGE_NAME, *_NUMERIC])
-    files, indices = _references(particles, text.pop(IMAGE_NAME))
-    own = {label: particles.numbers(label, values) for label, values in text.items()}
+    own, names = particles.columns(_NUMERIC, IMAGE_NAME)
+    files, indices = _references(particles, names)
     optics = optics_table(tables)
     shared = {} if optics is None else _by_particle(optics, particles, own.get(GROUP))
     columns = shared | own
@@ -128,7 +129,7 @@ def optics_table(tables: list[Table]) -> Table | None:
 def _setting(tables: list[Table], label: str) -> str | None:
     """The value of a label that stands once in a file."""
     table = next((table for table in tables if label in table and table.rows), None)
-    return None if table is None else table.columns([label])[label][0]
+    return None if table is None else table.text(label)[0]
 
 
 def _refuse_tomography(tables: list[Table]) -> None:
@@ -154,20 +155,23 @@ def parse_reference(name: str) -> tuple[int | None, str]:
 
 
 def _references(table: Table, names: Sequence[str]) -> tuple[list[str], Array]:
-    numbers, files = zip(*map(parse_reference, names), strict=True)
-    if 0 in numbers:
-        row = numbers.index(0)
-        raise InputError(
-            f"line {table.lines[row]} names {names[row]}, but images count from 1. Renumber them."
-        )
-    return list(files), np.array([number or 0 for number in numbers]) - 1
+    files, indices, file_of = [], [], cache(parse_reference)
+    for row, name in enumerate(names):
+        number, _, rest = name.partition("@")
+        # The part after the number is the same for many rows, and so is parsed and kept once.
+        is_numbered = bool(rest) and number.isdecimal() and len(number) <= _DIGITS
+        files.append(file_of(f"1@{rest}")[1] if is_numbered else parse_reference(name)[1])
+        indices.append(int(number) - 1 if is_numbered else -1)
+        if is_numbered and indices[-1] < 0:
+            raise InputError(
+                f"line {table.lines[row]} names {name}, but images count from 1. Renumber them."
+            )
+    return files, np.array(indices)
 
 
 def _by_particle(optics: Table, particles: Table, groups: Array | None) -> dict[str, Array]:
     """The optics table's columns, with a value for every particle."""
-    columns = {
-        label: optics.numbers(label, text) for label, text in optics.columns(_NUMERIC).items()
-    }
+    columns = optics.columns(_NUMERIC)[0]
     if groups is None or GROUP not in columns:
         if len(optics.rows) != 1:
             raise InputError(f"it lacks the {GROUP} column that joins its tables. Add it.")

@@ -6,9 +6,8 @@ apostrophes in paths, and does not keep the values' text for writing them back.
 
 import re
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, MutableSequence, Sequence
 from dataclasses import dataclass, field
-from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +17,8 @@ from napari_fbspca.errors import InputError
 from napari_fbspca.io.lists.text import content_lines
 
 _VALUE = re.compile(r"""'.*?'(?=\s|$)|".*?"(?=\s|$)|\S+""")
+_ROWS_AT_ONCE = 4096  # few enough for the cache, and for other threads to get their turn
+_ROW_END = "\0"  # no line has it
 _TRUTH = {"true": 1.0, "false": 0.0}  # flags, as Python's STAR writers spell them
 
 
@@ -28,7 +29,7 @@ class Table:
     name: str
     labels: list[str] = field(default_factory=list)
     rows: list[str] = field(default_factory=list)
-    lines: Sequence[int] = field(default_factory=lambda: array("q"))
+    lines: MutableSequence[int] = field(default_factory=lambda: array("q"))
     is_loop: bool = False
 
     def __contains__(self, label: str) -> bool:
@@ -65,27 +66,50 @@ class Table:
             pairs = zip(self.labels, split(self.rows[0]), strict=False)
             yield from (f"_{label} {value}" for label, value in pairs)
 
-    def columns(self, labels: Sequence[str]) -> dict[str, Sequence[str]]:
-        """Those of the labelled columns that exist, unquoted. Every row must be complete."""
-        labels = [label for label in labels if label in self]
-        pick = itemgetter(0, 0, *map(self.place, labels))  # a tuple, however few the labels
-        picked = []
-        for row, line in zip(self.rows, self.lines, strict=True):
-            quoted = "'" in row or '"' in row or "#" in row
-            values = list(map(unquote, split(row))) if quoted else row.split()
-            if len(values) != len(self.labels):
-                raise InputError(
-                    f"line {line} has {len(values)} values, but data_{self.name} has "
-                    f"{len(self.labels)} columns. Mend the line; a path with spaces needs quotes."
-                )
-            picked.append(pick(values))
-        return {label: [row[i] for row in picked] for i, label in enumerate(labels, start=2)}
+    def text(self, label: str) -> list[str]:
+        """A column, unquoted."""
+        return self.columns([], label)[1]
 
-    def numbers(self, label: str, values: Sequence[str]) -> Array:
-        numbers = np.fromiter(map(_number, values), float, len(values))
+    def columns(self, numeric: Sequence[str], text: str = "") -> tuple[dict[str, Array], list[str]]:
+        """Those of the `numeric` columns that exist, and the one of `text`, in a single pass."""
+        places = {label: self.place(label) for label in numeric if label in self}
+        numbers = {label: np.empty(len(self.rows)) for label in places}
+        words: list[str] = []
+        for start in range(0, len(self.rows), _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
+            values, stride = self._values(part), len(self.labels) + 1
+            for label, place in places.items():
+                numbers[label][part] = self._numbers(label, values[place::stride], start)
+            if text and text in self:
+                words += values[self.place(text) :: stride]
+        return numbers, words
+
+    def _values(self, part: slice) -> list[str]:
+        """Of some rows, end to end, with `_ROW_END` after each. Every row must be complete."""
+        rows, width = self.rows[part], len(self.labels)
+        joined = f" {_ROW_END} ".join([*rows, ""])
+        if not any(mark in joined for mark in "'\"#"):
+            values = joined.split()
+            if values[width :: width + 1] == [_ROW_END] * len(rows):
+                return values
+        values = []
+        for row, line in zip(rows, self.lines[part], strict=True):
+            if len(found := split(row)) != width:
+                raise InputError(
+                    f"line {line} has {len(found)} values, but data_{self.name} has "
+                    f"{width} columns. Mend the line; a path with spaces needs quotes."
+                )
+            values += [*map(unquote, found), _ROW_END]
+        return values
+
+    def _numbers(self, label: str, values: list[str], start: int) -> Array:
+        try:
+            numbers = np.fromiter(map(float, values), float, len(values))
+        except ValueError:
+            numbers = np.fromiter(map(_number, values), float, len(values))
         if (bad := np.flatnonzero(~np.isfinite(numbers))).size:
             raise InputError(
-                f"line {self.lines[bad[0]]} has {values[bad[0]]!r} as {label}. "
+                f"line {self.lines[start + bad[0]]} has {values[bad[0]]!r} as {label}. "
                 "Write a number there, with a point for decimals."
             )
         return numbers
@@ -104,7 +128,10 @@ def unquote(value: str) -> str:
 def read_tables(path: Path) -> list[Table]:
     tables: list[Table] = []
     for line, text in content_lines(path):
-        if text[:5].lower() == "data_" and len(split(text)) == 1:
+        if tables and tables[-1].is_loop and tables[-1].rows and text[0] not in "dD":
+            tables[-1].rows.append(text)
+            tables[-1].lines.append(line)
+        elif text[:5].lower() == "data_" and len(split(text)) == 1:
             tables.append(Table(split(text)[0][5:]))
         elif tables:
             _add_line(tables[-1], line, text)
@@ -114,7 +141,6 @@ def read_tables(path: Path) -> list[Table]:
 
 
 def _add_line(table: Table, line: int, text: str) -> None:
-    assert isinstance(table.lines, array)
     if text[:5].lower() == "loop_" and len(split(text)) == 1 and not table.is_loop:
         table.labels, table.rows, table.lines, table.is_loop = [], [], array("q"), True
     elif text[0] != "_" or (table.is_loop and table.rows):

@@ -9,6 +9,7 @@ from napari_fbspca.core.matching.search import Matcher
 from napari_fbspca.core.pca.spectrum import Component, Spectrum
 from napari_fbspca.core.pca.symmetry import outstanding_k
 from napari_fbspca.core.pca.wiener import Filter
+from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.pca.settings import Settings
@@ -35,7 +36,8 @@ def describe_component(fitted: Fitted, component: Component) -> str:
     k, l = component
     value = fitted.eigenvalues(k)[l - 1]
     verdict = "signal" if l <= fitted.spectrum.blocks[k].rank else "noise"
-    return f"Eigenvalue {value:.4g}, {value / fitted.noise_variance:.3g} × the noise: {verdict}."
+    ratio = float(f"{value / fitted.noise_variance:.3g}")
+    return f"Eigenvalue {value:.4g}, {ratio:,g} × the noise: {verdict}."
 
 
 def describe_share(fitted: Fitted, component: Component) -> str:
@@ -57,12 +59,16 @@ def describe_choice(chosen: Filter) -> str:
     return f"{counted(len(weights), 'component')} in use.{remark}"
 
 
-def describe_preparation(
-    preparation: Preparation, settings: Settings, *, has_ctf: bool
-) -> list[str]:
+def describe_preparation(preparation: Preparation, settings: Settings, stack: Stack) -> list[str]:
+    has_ctf = stack.metadata.ctf is not None
     estimated = "" if settings.radius else ", estimated"
     uncorrected = "off" if settings.ctf == "off" or has_ctf else "none (no defocus values)"
-    centring = ["by the file's origins"] * preparation.use_origins
+    origins = (
+        "by the centres that were found"
+        if stack.metadata.origins_are_new
+        else "by the file's origins"
+    )
+    centring = [origins] * preparation.use_origins
     centring += [_describe_search(preparation)] if preparation.centring else []
     notes = [
         f"Radius: {preparation.radius:g} px{estimated}.",

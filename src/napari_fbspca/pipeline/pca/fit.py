@@ -73,7 +73,7 @@ def fit_surveyed(stack: Stack, surveyed: Survey, runner: Runner) -> Fitted:
     sizes = [int(np.sum(f.frequencies <= preparation.band_limit)) for f in transform.basis.radial]
     spectrum = Spectrum.of(moments, gains, runner.mapper("Finding the components"), sizes)
     report = (
-        *describe_preparation(preparation, settings, has_ctf=stack.metadata.ctf is not None),
+        *describe_preparation(preparation, settings, stack),
         *surveyed.remarks,
         *describe_images(moments.count, sums.outliers),
         *filter(None, [describe_symmetry(spectrum)]),

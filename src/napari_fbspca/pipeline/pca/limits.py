@@ -5,7 +5,7 @@ import math
 from napari_fbspca.core.imaging.extent import SMALLEST_RADIUS
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.metadata import Applied
-from napari_fbspca.io.optics import IN_THE_DOCK, QUANTITIES
+from napari_fbspca.io.optics import IN_THE_PANEL, QUANTITIES
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.settings import CtfMode, Settings
 
@@ -71,7 +71,7 @@ def ctf_mode(stack: Stack, wanted: CtfMode) -> CtfMode:
     if mode != "off" and metadata.ctf is None:
         problem = metadata.ctf_problem or "it has no defocus values"
         flags = " and ".join(QUANTITIES[name].flag for name in metadata.lacking)
-        remedy = f"Give {flags}, {IN_THE_DOCK}" if flags else "Open a list with the full CTF"
+        remedy = f"Give {flags}, {IN_THE_PANEL}" if flags else "Open a list with the full CTF"
         raise InputError(
             f"the CTF cannot be corrected, because {problem}. {remedy}; or set CTF to off "
             "(--ctf off)."

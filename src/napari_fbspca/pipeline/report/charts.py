@@ -56,15 +56,16 @@ def spectrum_chart(spectrum: Spectrum) -> Markup:
         for b in blocks
     ]
     edges = np.log10([noise_edge(len(block.eigenvalues), block.samples) for block in blocks])
-    axes = _Axes(len(blocks), -0.2, max(1, *edges, *map(max, heights)) + 0.1)
+    axes = _Axes(len(blocks), -0.15, max(0.3, *edges, *map(max, heights)) + 0.1)
     points = [
         tag("circle", cx=axes.x(k), cy=axes.y(h), r=2.5, class_="signal" if l < b.rank else "noise")
         for k, b in enumerate(blocks)
         for l, h in enumerate(heights[k])
     ]
     edge = " ".join(f"{axes.x(k)},{axes.y(height)}" for k, height in enumerate(edges))
-    powers = range(0, int(axes.high) + 1, 1 + int(axes.high) // 6)
-    ticks = {float(power): f"{10**power:.4g}" for power in powers}
+    steps = (1, 2, 5) if axes.high < 2 else (1,)
+    values = [step * 10**power for power in range(int(axes.high) + 1) for step in steps]
+    ticks = {float(np.log10(v)): f"{v:.4g}" for v in values if np.log10(v) < axes.high}
     return axes.chart("eigenvalue / noise", ticks, [*points, tag("polyline", points=edge)])
 
 

@@ -7,7 +7,6 @@ from functools import partial
 from typing import TypeAlias
 
 from psygnal import Signal
-from qtpy.QtCore import QTimer
 
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.opening import with_optics
@@ -20,7 +19,7 @@ from napari_fbspca.viewer import tasks
 from napari_fbspca.viewer.analysis import Analysis
 from napari_fbspca.viewer.layers import Layer, pixels_of, recalibrate, stack_of
 from napari_fbspca.viewer.open_stacks import OpenStacks
-from napari_fbspca.widgets.controls import Folded, button, text_label
+from napari_fbspca.widgets.controls import Folded, button, once_soon, text_label
 from napari_fbspca.widgets.form import Form
 from napari_fbspca.widgets.job_bar import JobBar
 from napari_fbspca.widgets.microscope import MicroscopeForm
@@ -54,9 +53,7 @@ class AnalyseStep(Step):
         self._estimate.hide()
 
         # Layers must not be added or removed while napari is still reporting another such change.
-        self._settle = QTimer(self)
-        self._settle.setSingleShot(True)
-        self._settle.timeout.connect(self._show_source)
+        self._settle = once_soon(self, self._show_source)
 
         self.watch(self._jobs)
         self._radius.valueChanged.connect(self._on_radius_changed)

@@ -69,8 +69,8 @@ class ParticlesStep(Step):
         if (stack := self.stack) is None:
             advice = "Drop particles on the viewer, or try File > Open Sample > FBsPCA."
             return Status(State.READY, "", advice, self._opener.open_button)
-        summary = f"{counted(len(stack), 'image')}, {stack.shape[2]} px"
-        summary = f"round {stack.round}: {summary}" if stack.is_selection else summary
+        detail = f"round {stack.round}" if stack.is_selection else f"{stack.shape[2]} px"
+        summary = f"{counted(len(stack), 'image')}, {detail}"
         unfilled = [name for name in stack.metadata.lacking if not self.microscope.has(name)]
         if unfilled and stack.metadata.ctf is None and self.stacks.view is None:
             names = ", ".join(QUANTITIES[name].title for name in unfilled)

@@ -116,14 +116,14 @@ class SelectStep(ResultStep):
             return
         is_new = not isinstance(self._shown, tuple) or self._shown[0] is not selection
         self._shown, saved = (selection, selection.criteria), selection.criteria.saved
-        within = ", within the saved selection" if saved is not None and not saved.all() else ""
+        within = ", within the saved selection" if saved is not None else ""
         self._selected.setText(f"{mask.sum():,} of {len(mask):,} selected{within}")
         self._threshold.display(round(100 * selection.criteria.threshold), 0, 100)
         self._tools.setEnabled(True)
         self._undo.setEnabled(selection.can_undo)
         self._continue.setEnabled(bool(mask.sum() > 1))
         self._show_plot()
-        if is_new:
+        if is_new and len(selection.classes.counts):  # or the step before says why there are none
             self.call_attention()
 
     def clear(self) -> None:

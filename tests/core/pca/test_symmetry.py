@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from napari_fbspca import fit, open_stack
+from napari_fbspca.core.pca.symmetry import outstanding_k, shares_by_k
+from napari_fbspca.io.samples import sample_stack
+from tests.synthetic import add_noise, particles
+
+
+def rings(fold, count=300, side=40):
+    """Of `fold` spots, turned at random, each spot a little astray and of its own brightness."""
+    rng, grid = np.random.default_rng(fold), np.arange(side) - side // 2
+    angles = 2 * np.pi * (np.arange(fold) / fold + rng.random((count, 1)))
+    spots = 11 * np.exp(1j * angles) + rng.normal(0, 0.4, (count, fold, 2)) @ [1, 1j]
+    y, x = (np.exp(-((grid - part[..., None]) ** 2) / 5) for part in (spots.imag, spots.real))
+    return add_noise(y.mT @ (x * rng.uniform(0.7, 1.3, (count, fold, 1))), 0.3)
+
+
+@pytest.mark.parametrize("fold", [2, 3, 5, 9])
+def test_the_fold_of_a_ring_stands_out_and_is_said(fold):
+    model = fit(rings(fold), centre="off")
+    assert f"k = {fold} stands out: the particles may have {fold}-fold symmetry." in model.notes
+    total, first = shares_by_k(model._fitted.spectrum)
+    assert (total.sum(), first.argmax()) == (pytest.approx(1), fold)
+
+
+def test_nothing_stands_out_in_asymmetric_molecules_or_in_noise():
+    stacks = [add_noise(particles(400, 33, molecule=seed), 1) for seed in range(4)]
+    for images in *stacks, sample_stack(1000, 48), add_noise(0 * stacks[0], 1):
+        assert outstanding_k(fit(images)._fitted.spectrum) is None
+
+
+def test_nuclear_pores_are_eightfold(data):
+    assert "k = 8 stands out" in str(fit(open_stack(data / "localisations" / "pores.tif")).notes)

@@ -1,0 +1,192 @@
+import re
+import threading
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import pytest
+import starfile
+from qtpy.QtCore import QPoint, Qt, QTimer
+from qtpy.QtWidgets import (
+    QAbstractButton,
+    QAbstractSlider,
+    QAbstractSpinBox,
+    QApplication,
+    QComboBox,
+    QLabel,
+    QLineEdit,
+    QPushButton,
+    QWidget,
+)
+
+from napari_fbspca import open_stack
+from napari_fbspca.plugin import reader
+from tests.synthetic import add_noise, ctfs, defocus_columns, filtered, moved, save_star
+
+NAME = "Workflow (napari-fbspca)"
+STEPS = "particles", "analyse", "eigenimages", "denoise", "classify", "select", "save"
+
+
+@pytest.fixture
+def open_widgets(qtbot):
+    def open_panel(viewer):
+        frame, _ = viewer.window.add_plugin_dock_widget("napari-fbspca", "Workflow")
+        viewer.show()
+        frame.window().resize(1366, 768)
+        qtbot.wait(100)
+
+    return open_panel
+
+
+def states(user):
+    user.qtbot.wait(20)
+    badges = (user[f"step_{step}"].findChildren(QLabel)[-1] for step in STEPS)
+    return [badge.text().lstrip("✓●↻ ") if badge.isVisible() else "" for badge in badges]
+
+
+def click_on_class(user, layer, place, button=Qt.MouseButton.LeftButton):
+    """With the pointer on the canvas, in the middle of a cell of the sheet's first row."""
+    sheet, camera = user.viewer.layers[layer], user.viewer.scene.camera
+    world = np.array(sheet.data_to_world((72, 144 * place + 72)))
+    y, x = (world - camera.center[-2:]) * camera.zoom + np.array(user.viewer.canvas.size) / 2
+    canvas = user.viewer.window._qt_viewer.canvas.native
+    user.qtbot.mouseClick(canvas, button, pos=QPoint(int(x), int(y)))
+    user.wait()
+
+
+def classify(user, path):
+    """Into 4 classes. Returns their table."""
+    user["classes"].setValue(4)
+    user.finish("next_step")
+    user.save("Classes as a table", path, "export_classes")
+    return pd.read_csv(path, index_col="particle")
+
+
+def test_from_a_star_file_through_two_rounds_to_the_exported_rows(user, clean, rng, tmp_path):
+    offsets, columns = rng.normal(0, 1.5, (600, 2)), defocus_columns(600)
+    images = add_noise(filtered(moved(clean, offsets), ctfs(33, columns)), 0.4)
+    source = save_star(tmp_path / "a.star", images, **columns, CoordinateX=np.arange(600))
+    assert states(user) == ["to do", *[""] * 6]
+    user.viewer.open(source, plugin="napari-fbspca")
+    user.wait()
+    assert (user["next_step"].text(), states(user)[:3]) == ("Run", ["done", "to do", ""])
+    user.finish("next_step")
+    assert states(user) == [*["done"] * 4, "to do", "", "to do"]
+
+    first = classify(user, tmp_path / "first.csv")
+    user.click("select_all")
+    before = user.pixels("a classes")
+    click_on_class(user, "a classes", 1)
+    changed = np.flatnonzero((user.pixels("a classes") != before).any(axis=(0, 2)))
+    assert 144 <= changed.min() < changed.max() < 288
+    kept = first.index[first["class"] != 1]
+    assert f"{len(kept)} of 600 selected" in user.text
+    assert states(user)[-1] == "out of date"
+
+    user["class_scene"].setCurrentText("the dropped particles")
+    user["selection_page"].setValue(2)
+    user.wait()
+    nineteenth = images[first.index[first["class"] == 1][18]]
+    assert np.corrcoef(user.pixels("a dropped")[:33, :33].ravel(), nineteenth.ravel())[0, 1] > 0.999
+
+    user.finish("continue")
+    np.testing.assert_array_equal(user.pixels("a round 2", slice(None)), images[kept])
+    user.finish("next_step")
+    assert "amplitudes corrected. Centring: by the centres that were found" in user.text
+    second = classify(user, tmp_path / "second.csv")
+    assert second.index.tolist() == kept.tolist()
+    user.click("select_all")
+    click_on_class(user, "a round 2 classes", 0)
+    user.save("Selection for RELION", tmp_path / "b.star", "export_classes")
+    written, rows = starfile.read(tmp_path / "b.star")["particles"], kept[second["class"] != 0]
+    original = starfile.read(source)["particles"].iloc[rows].reset_index(drop=True)
+    pd.testing.assert_frame_equal(written[original.columns], original)
+    origins = written[["rlnOriginXAngst", "rlnOriginYAngst"]].to_numpy() / 4
+    np.testing.assert_allclose(origins, second.loc[rows, ["shift_right", "shift_down"]], atol=1e-3)
+    assert np.corrcoef(origins.ravel(), -offsets[rows].ravel())[0, 1] > 0.8
+
+    click_on_class(user, "a round 2 classes", 1, Qt.MouseButton.RightButton)
+    assert user.viewer.layers["a round 2 members"].visible
+    user.save("Classes, to come back to", tmp_path / "second.npz", "export_classes")
+    user.finish("back")
+    assert f"{len(kept)} of 600 selected" in user.text
+
+    user.viewer.layers.clear()
+    for path in source, tmp_path / "second.npz":
+        user.viewer.open(path, plugin="napari-fbspca")
+        user.wait()
+    user.save("Selection for RELION", tmp_path / "c.star", "export_classes")
+    assert (tmp_path / "c.star").read_text() == (tmp_path / "b.star").read_text()
+
+
+def test_a_changed_setting_puts_the_later_steps_out_of_date(analysed):
+    analysed["whiten"].setChecked(False)
+    assert states(analysed)[:4] == ["done", *["out of date"] * 3]
+    assert "Press Run again" in analysed["advice"].text()
+    analysed["whiten"].setChecked(True)
+    assert states(analysed)[:4] == ["done"] * 4
+    analysed["radius"].setValue(9)
+    analysed.click("next_step")
+    assert analysed["cancel"].isVisible()
+    analysed.wait()
+    assert states(analysed)[:4] == ["done"] * 4
+    assert "seem to reach" in analysed.text
+
+
+def test_the_canvas_has_no_empty_cell_and_a_scale_bar_and_the_shares_are_in_order(analysed):
+    canvas = analysed.viewer.canvas
+    assert np.prod(canvas.grid.actual_shape(analysed.viewer.layers)) == 3
+    analysed["view"].setCurrentText("raw, denoised and residual")
+    analysed["angle"].setValue(10)
+    assert sum(layer.visible for layer in analysed.viewer.layers) == 4
+    assert canvas.grid.actual_shape(analysed.viewer.layers) == (2, 2)
+    assert canvas.overlays.scale_bar.visible
+    captions = [analysed["gallery"].item(row).text() for row in range(analysed["gallery"].count())]
+    shares = [float(re.search(r"([\d.]+)%", caption)[1]) for caption in captions]
+    assert shares == sorted(shares, reverse=True)
+    analysed["components"].setValue(1)
+    assert "1 component in use" in analysed.text
+
+
+def test_each_step_fits_a_laptop_and_each_control_has_a_label_and_a_tooltip(analysed):
+    panel = analysed.viewer.window.dock_widgets[NAME]
+    starts = set()
+    for step in STEPS:
+        for _ in range(1 + ("▾" in analysed[f"step_{step}"].findChildren(QLabel)[0].text())):
+            analysed.click(f"step_{step}")
+        analysed.qtbot.wait(50)
+        assert panel.verticalScrollBar().maximum() == 0, step
+        assert panel.content.width() <= panel.viewport().width()
+        buddies = [label.buddy() for label in analysed.all(QLabel) if label.buddy()]
+        starts |= {buddy.mapTo(panel, QPoint()).x() for buddy in buddies if buddy.isVisible()}
+    assert len(starts) == 1
+    assert panel.window().height() == 768
+
+    kinds = QAbstractButton, QAbstractSlider, QAbstractSpinBox, QComboBox, QLineEdit
+    named = [c for c in analysed.all(QWidget) if isinstance(c, kinds) and c.objectName()]
+    controls = [c for c in named if not c.objectName().startswith(("qt_", "Scroll"))]
+    assert len(controls) > 50
+    for control in controls:
+        has_label = any(buddy is control or buddy.isAncestorOf(control) for buddy in buddies)
+        assert has_label or isinstance(control, QAbstractButton), control.objectName()
+        assert control.toolTip(), control.objectName()
+
+
+@pytest.mark.parametrize("cancels", [False, True])
+def test_the_window_lives_while_a_dropped_list_is_read(user, stack_file, cancels):
+    seen = threading.Event()
+
+    def on_tick():  # only a running event loop gets here
+        if (dialog := QApplication.activeModalWidget()) is not None:
+            if cancels:
+                dialog.findChild(QPushButton).click()
+            else:
+                seen.set()
+
+    timer = QTimer(timeout=on_tick)
+    timer.start(50)
+    with patch.object(reader, "open_stack", lambda path: seen.wait(20) and open_stack(path)):
+        layers = user.viewer.open(stack_file, plugin="napari-fbspca")
+    timer.stop()
+    seen.set()
+    assert [layer.data.shape for layer in layers] == ([] if cancels else [(600, 33, 33)])
