@@ -90,6 +90,7 @@ def test_from_a_star_file_through_two_rounds_to_the_exported_rows(user, clean, r
     assert np.corrcoef(user.pixels("a dropped")[:33, :33].ravel(), nineteenth.ravel())[0, 1] > 0.999
 
     user.finish("continue")
+    user["cs"].setText("2.6")
     np.testing.assert_array_equal(user.pixels("a round 2", slice(None)), images[kept])
     user.finish("next_step")
     assert "amplitudes corrected. Centring: by the centres that were found" in user.text
@@ -115,8 +116,33 @@ def test_from_a_star_file_through_two_rounds_to_the_exported_rows(user, clean, r
     for path in source, tmp_path / "second.npz":
         user.viewer.open(path, plugin="napari-fbspca")
         user.wait()
+    assert starfile.read(tmp_path / "b.star")["optics"]["rlnSphericalAberration"][0] == 2.6
     user.save("Selection for RELION", tmp_path / "c.star", "export_classes")
     assert (tmp_path / "c.star").read_text() == (tmp_path / "b.star").read_text()
+    user.finish("run")
+    user.save("Selection for RELION", tmp_path / "d.star", "export_classes")
+    assert "no classes yet" in user.text
+    assert states(user)[4] == "out of date"
+
+
+def test_a_layer_with_more_axes_and_a_removed_result_do_no_harm(user, noisy):
+    user.viewer.add_image(np.zeros((2, 3, 90, 90)), name="4D")
+    user.viewer.add_image(noisy, name="a")
+    user.run()
+    assert states(user)[:4] == ["done"] * 4
+    assert user.viewer.scene.camera.center[-2:] == (16, 16)
+    user.viewer.layers.remove("a denoised")
+    user.click("step_denoise")
+    assert user.viewer.layers["a denoised"].visible
+
+
+def test_the_panel_follows_a_run_in_a_single_dock(analysed):
+    _, dock = analysed.viewer.window.add_plugin_dock_widget("napari-fbspca", "Analyse")
+    dock.findChild(QWidget, "radius").setValue(12)
+    dock.findChild(QWidget, "run").click()
+    analysed.wait()
+    assert [box.value() for box in analysed.all(QWidget, "radius")] == [12, 12]
+    assert states(analysed)[:4] == ["done"] * 4
 
 
 def test_a_changed_setting_puts_the_later_steps_out_of_date(analysed):

@@ -76,7 +76,7 @@ def classify(arguments: Namespace) -> None:
             classes = find_classes(stack, fitted, _class_settings(arguments), runner)
         selection = classes.assignments.confidence >= arguments.min_confidence
         remarks = [classes.summary, f"Selected: {counted(int(selection.sum()), 'particle')}."]
-        save_classes(arguments.output, classes, selection)
+        save_classes(arguments.output, classes, selection, stack)
         if arguments.table:
             class_exports.export_assignments(arguments.table, classes, stack)
         outcome = Outcome(stack, fitted, Denoiser.of(fitted), classes, selection)

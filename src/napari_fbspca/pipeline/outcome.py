@@ -30,7 +30,5 @@ class Outcome:
 
     @property
     def selected(self) -> Stack:
-        """With the centres that were found. A later round is a selection before it has classes."""
-        if self.classification is None and self.stack.is_selection:
-            return self.stack
+        """With the centres that were found."""
         return self.classes.centred(self.stack).select(self.mask)

@@ -64,14 +64,14 @@ def read_model(path: str | list[str]) -> list[LayerData]:
     """A stand-in layer. The panel loads the model in a worker, once a stack is open."""
     file = Path(path if isinstance(path, str) else path[0]).absolute()
     with read_archive(file) as archive:
-        mean_image = archive.array("preview", -1, -1)
+        mean_image, size = archive.array("preview", -1, -1), archive.header["pixel_size"]
     viewer = napari.current_viewer()
     if viewer and f"Analyse ({PLUGIN})" not in viewer.window.dock_widgets:
         viewer.window.add_plugin_dock_widget(PLUGIN, PANEL)
     metadata = {RESULT_MARK: "model", MODEL_FILE: str(file)}
-    return [
-        (mean_image, {"name": f"{file.stem}: now open its stack", "metadata": metadata}, "image")
-    ]
+    options = {"name": f"{file.stem}: now open its stack", "metadata": metadata}
+    # In its stack's units, or napari would warn that they differ.
+    return [(mean_image, options | {"units": "angstrom" if size else "pixel"}, "image")]
 
 
 def _guarded(stack: Stack) -> LayerData:

@@ -135,8 +135,11 @@ class AnalysisView:
         self.scene = scene
         if scene is Scene.CLASSES:
             self._draw_classes()
-        elif scene is Scene.RESIDUAL and self._layers.get(self.source, scene) is None:
-            self._draw_stacks()
+        elif not scene.is_sheet:  # the layers may be new, or the user may have removed them
+            if any(self._layers.get(self.source, role) is None for role in (scene, Scene.DENOISED)):
+                self._draw_stacks()
+            if self._layers.get(self.source, "eigenimage") is None:
+                self._draw_eigenimage()
         self._settle()
 
     def show_mosaic(self, scene: Scene, mosaic: Array) -> None:
@@ -147,10 +150,16 @@ class AnalysisView:
             self._arrange()
 
     def show_learning(self, tiles: Sequence[ClassTile]) -> None:
-        """The averages so far; none, once the classification has stopped short."""
+        """The averages so far."""
         stays = self.scene if self.learning else Scene.CLASSES  # the user may look elsewhere
         self.learning = tiles
-        self.show_scene(stays if tiles or self.selection else Scene.DENOISED)
+        self.show_scene(stays)
+
+    def forget_learning(self) -> None:
+        """The classification has stopped short. The canvas follows when a scene is next shown."""
+        self.learning = ()
+        if self.scene is Scene.CLASSES and self.selection is None:
+            self.scene = Scene.DENOISED
 
     def adopt(self, selection: ParticleSelection) -> None:
         self.selection, self.learning, self.members_of = selection, (), None

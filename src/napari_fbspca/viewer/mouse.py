@@ -36,7 +36,7 @@ def click_on_class(view: AnalysisView, layer: Layer, event: Any) -> Iterator[Non
     while event.type == "mouse_move":
         slip = max(slip, math.hypot(event.pos[0] - x, event.pos[1] - y))
         yield
-    if slip > _STILL or not layer.visible or view.sheet is None or view.learning:
+    if slip > _STILL or view.sheet is None or view.learning:
         return
     if view.scene is Scene.MEMBERS and looks_in:
         view.show_scene(Scene.CLASSES)

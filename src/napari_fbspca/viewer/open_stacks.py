@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 from weakref import WeakValueDictionary
 
+import numpy as np
 from napari.layers import Image
 from psygnal import Signal
 
@@ -20,6 +21,7 @@ from napari_fbspca.viewer.layers import (
     Viewer,
     files_of,
     is_input,
+    recalibrate,
     round_options,
     stack_of,
 )
@@ -103,6 +105,11 @@ class OpenStacks:
         earlier = self._earlier.get(self.source)
         return earlier if earlier in self.inputs else None
 
+    def original_of(self, source: Layer) -> Layer:
+        """The first round that is still open."""
+        earlier = self._earlier.get(source)
+        return self.original_of(earlier) if earlier in self.inputs else source
+
     def next_round(self) -> None:
         """Make the kept particles a stack of their own."""
         if self.view is not None:
@@ -116,6 +123,16 @@ class OpenStacks:
         layer = Image(LazyImages(stack), **round_options(earlier, stack))
         self._earlier[layer] = earlier
         return self.viewer.add_layer(layer)
+
+    def _layer_for_saved(self, source: Layer, stack: Stack) -> Layer:
+        """Saved classes may be of another round than the source, and bring their optics."""
+        shown = stack_of(source)
+        if shown.round != stack.round or not np.array_equal(shown.numbers, stack.numbers):
+            original = self.original_of(source)
+            source = self._add_round(original, stack) if stack.is_selection else original
+        if stack.given.stated:
+            recalibrate(source, stack)
+        return source
 
     def _stay_in_round(self) -> None:
         """The slider spans the longest stack, and past a round's end there is nothing to see."""
@@ -135,8 +152,8 @@ class OpenStacks:
         """Show a result in place of the source's last one, unless the source is gone."""
         if source not in self.viewer.layers:
             return
-        if analysis.stack.is_selection and not stack_of(source).is_selection:
-            source = self._add_round(source, analysis.stack)  # saved classes of a later round
+        if analysis.selection is not None:
+            source = self._layer_for_saved(source, analysis.stack)
         view = AnalysisView(self.results, source, analysis, self.view_changed.emit)
         if previous := self._views.get(source):
             view.succeed(previous)
@@ -165,10 +182,10 @@ class OpenStacks:
         role = view.scene if view.scene.is_sheet else "eigenimage"
         if (layer := self.results.get(self.source, role)) is None:
             return
-        if view.scene.is_sheet:
-            yield from click_on_class(view, layer, event)
-        else:
+        if not view.scene.is_sheet:
             yield from drag_to_steer(self.viewer, view, layer, event)
+        elif self.results.is_on_top(layer):
+            yield from click_on_class(view, layer, event)
 
     def _on_inserted(self, layer: Layer) -> None:
         if MODEL_FILE in layer.metadata:

@@ -21,6 +21,7 @@ from napari_fbspca.viewer.lazy import LazyImages
 
 _CIRCLE = "radius"
 _SCALE_BAR_PIXELS = 45  # its height, in which it would hide a caption
+_FILL, _LEAST_FILL = 0.94, 0.8  # of a cell of the canvas
 _SHEET = 1.5  # times its source's size, which an eigenimage never is
 
 
@@ -39,6 +40,10 @@ class ResultLayers:
     def canvas_size(self) -> tuple[int, int]:
         height, width = self._viewer.canvas.size
         return height, width
+
+    def is_on_top(self, layer: Layer) -> bool:
+        images = [other for other in self._viewer.layers if other.visible and hasattr(other, "rgb")]
+        return bool(images) and images[-1] is layer
 
     def get(self, source: Layer, role: str) -> Layer | None:
         layer = self._layers.get((source, role))
@@ -72,6 +77,7 @@ class ResultLayers:
 
     def show_circle(self, source: Layer, radius: float) -> None:
         """The source alone, with the radius drawn on it. A grid would draw it beside."""
+        self._viewer.dims.ndisplay = 2  # a flat shape cannot be changed in 3D
         centre = np.array(pixels_of(source).shape[-2:]) // 2
         corners = centre + radius * np.array([[-1, -1], [-1, 1], [1, 1], [1, -1]])
         if (circle := self.get(source, _CIRCLE)) is not None:
@@ -106,7 +112,7 @@ class ResultLayers:
         roles = list(roles)
         shown = [source] * with_source + [*filter(None, (self.get(source, r) for r in roles))]
         shapes = [(layer, (*getattr(layer.data, "shape", ()), *layer.scale)) for layer in shown]
-        if shapes == self._shown:
+        if shapes == self._shown and (with_source or self.is_on_top(shown[0])):
             return  # what the user has shown or hidden since then stays so
         self._shown, ours = shapes, set(self._layers.values())
         for layer in self._viewer.layers:
@@ -123,11 +129,18 @@ class ResultLayers:
             layer.name_overlay.visible = side_by_side
         if not self._has_offered_scale_bar:
             self._has_offered_scale_bar = self._viewer.canvas.overlays.scale_bar.visible = True
-        if with_source:
-            self._viewer.fit_to_view(layers=[source])
-        else:  # napari cannot frame a 2D layer without one that has all the viewer's axes
-            margin = min(0.2, 2 * _SCALE_BAR_PIXELS / max(1, self.canvas_size[0]))
-            self._viewer.fit_to_view(layers=[source, *shown], margin=margin)
+        if not with_source:
+            self._viewer.layers.move(self._viewer.layers.index(shown[0]), len(self._viewer.layers))
+        self._frame(shown[0], 0 if with_source else _SCALE_BAR_PIXELS)
+
+    def _frame(self, layer: Layer, border: int) -> None:
+        """napari's `fit_to_view` fails for a layer with fewer axes than the viewer has."""
+        viewer, camera = self._viewer, self._viewer.scene.camera
+        low, high = viewer.layers.get_extent([layer]).world[:, -2:]
+        room = np.array(viewer.canvas.viewbox_size(viewer.layers), float)
+        room = np.maximum(room - [2 * border, 0], room * _LEAST_FILL)
+        camera.center = (0, *(low + high) / 2)
+        camera.zoom = _FILL * min(room / (high - low + layer.extent.step[-2:]))
 
     def _shrink_hidden_sheets(self) -> None:
         """napari's Home button frames hidden layers too, and would leave a particle as a dot."""
@@ -142,10 +155,8 @@ class ResultLayers:
 
     def _grid_shape(self) -> tuple[int, int]:
         """The largest cells that leave none empty."""
-        count, (height, width) = (
-            sum(layer.visible for layer in self._viewer.layers),
-            self.canvas_size,
-        )
+        count = sum(layer.visible for layer in self._viewer.layers)
+        height, width = self.canvas_size
         rows = [rows for rows in range(1, count + 1) if count % rows == 0]
         best = max(rows, key=lambda rows: min(height / rows, width * rows / count))
         return best, -1

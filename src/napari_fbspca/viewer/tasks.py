@@ -8,7 +8,7 @@ from typing import Protocol
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.classes.class_file import load_saved, saved_round
+from napari_fbspca.pipeline.classes.class_file import load_saved, saved_stack
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.classes.classify import classify
 from napari_fbspca.pipeline.classes.settings import ClassSettings
@@ -62,11 +62,18 @@ def analyse(plan: Settings | Survey, scheduler: str, stack: Stack, progress: Rep
         return Analysis.of(stack, fit_surveyed(stack, surveyed, runner), here)
 
 
-def apply_model(path: Path, stack: Stack, progress: Progress) -> Analysis:
+def apply_model(path: Path, stack: Stack, original: Stack, progress: Progress) -> Analysis:
+    """To `stack`; but saved classes go to their own round, made from the `original`."""
     runner = Runner(progress)
     fitted, saved = load_saved(path, runner)
-    if saved and (later := saved_round(path, stack)) is not None and saved[0].belongs_to(later):
-        stack = later
+    is_first = not original.is_selection  # which it is not, if the user has closed that
+    if (
+        saved
+        and is_first
+        and (own := saved_stack(path, original)) is not None
+        and saved[0].belongs_to(own)
+    ):
+        stack = own
     notes, selection = [f"Model: {path.name}.", *check_saved_model(fitted, stack)], None
     if saved is not None and saved[0].belongs_to(stack):
         selection = ParticleSelection(saved[0], saved=saved[1])

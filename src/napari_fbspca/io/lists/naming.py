@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from itertools import islice
 from pathlib import Path
 from urllib.parse import quote, unquote
@@ -33,34 +32,33 @@ def full_path(file: Path) -> Path:
 
 
 def name_for_relion(file: Path, written: str | None, listing: Path) -> Name:
-    """From RELION's project; else as it was written; else from the list; else the full path."""
-    file, project = full_path(file), relion_project(listing)
-    folders, names = project + project_folders(listing), [as_path(written)] if written else []
-
-    def works(name: Path, starts: list[Path]) -> bool:
-        return _is_readable(name) and reaches(starts, str(name), file)
-
-    def from_folder(start: list[Path]) -> list[Path]:
-        return [file.relative_to(folder) for folder in start if file.is_relative_to(folder)]
-
-    relative = [name for name in names if not name.is_absolute()]
-    options = [(name, project) for name in relative + from_folder(project) if project]
-    for name, starts in *options, *((name, folders) for name in names):
-        if works(name, starts):
-            return Name(name.as_posix())
-    # A relative name with folders tells where the project is, and the list's folder need not be it.
-    if not any(name.parts[1:] for name in relative):
-        for name in filter(
-            partial(works, starts=folders), from_folder(folders[len(project) :][:1])
-        ):
-            return Name(name.as_posix(), start=listing.absolute().parent)
-    if works(file, folders):
-        return Name(file.as_posix())
-    # The way to the stack is barred, but RELION can start from further down it.
-    tails = [Path(*file.parts[start:]) for start in range(1, len(file.parts))]
-    for tail in filter(_is_readable, [name for name in names if name in tails] + tails):
-        return Name(tail.as_posix(), file.parents[len(tail.parts) - 1])
+    """The best name that RELION can read, and that leads to the file."""
+    file, as_written = full_path(file), [as_path(written)] if written else []
+    for name, folders, start in _possible_names(file, as_written, listing):
+        if _is_readable(name) and reaches(folders, str(name), file):
+            return Name(name.as_posix(), start)
     return Name(file.as_posix())
+
+
+def _possible_names(
+    file: Path, as_written: list[Path], listing: Path
+) -> Iterator[tuple[Path, list[Path], Path | None]]:
+    """Best first: a name, the folders that it is looked up in, and its `Name.start`."""
+    project, here = relion_project(listing), listing.absolute().parent
+    folders = project + project_folders(listing)
+    relative = [name for name in as_written if not name.is_absolute()]
+    for root in project:
+        inside = [file.relative_to(root)] if file.is_relative_to(root) else []
+        yield from ((name, project, None) for name in relative + inside)
+    yield from ((name, folders, None) for name in as_written)
+    # A relative name with folders tells where the project is, and the list's folder need not be it.
+    if file.is_relative_to(here) and not any(name.parts[1:] for name in relative):
+        yield file.relative_to(here), folders, here
+    yield file, folders, None
+    # The way to the stack is barred, but RELION can start from further down it.
+    starts = {file.relative_to(parent): parent for parent in reversed(file.parents)}
+    for tail in [name for name in relative if name in starts] + [*starts]:
+        yield tail, [starts[tail]], starts[tail]
 
 
 def notes_on_names(names: Iterable[Name]) -> Iterator[str]:

@@ -10,6 +10,8 @@ from napari_fbspca.core.classes.confidence import NO_CLASS
 from napari_fbspca.core.classes.residual import ResidualFilter
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.archive import Archive, read_archive, write_archive
+from napari_fbspca.io.opening import with_optics
+from napari_fbspca.io.optics import Optics
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Assignments, Classification
 from napari_fbspca.pipeline.classes.settings import ClassSettings
@@ -23,7 +25,7 @@ from napari_fbspca.pipeline.running.runner import Runner
 def save_classes(
     path: Path, classes: Classification, selection: Array, stack: Stack | None = None
 ) -> None:
-    """If the `stack` is a later round, the file says how to make it from the original."""
+    """With the `stack`, the file also says how to make that from the original."""
     header = {
         "settings": asdict(classes.settings),
         "fingerprint": classes.fingerprint,
@@ -39,6 +41,8 @@ def save_classes(
             "class_leftover": ResidualFilter.of(classes.fitted.spectrum, classes.leftover).leftover,
         }
         archive |= pack_templates("templates", averages.templates) | Archive({}, arrays)
+    if stack is not None and stack.given.stated:
+        archive |= Archive({"optics": stack.given.stated}, {})
     if stack is not None and stack.is_selection:
         arrays = {"round_numbers": np.asarray(stack.numbers)}
         if (origins := stack.metadata.new_origins) is not None:
@@ -47,17 +51,19 @@ def save_classes(
     write_archive(path, archive)
 
 
-def saved_round(path: Path, original: Stack) -> Stack | None:
-    """The later round that a file's classes are of, as it would be made from this stack."""
+def saved_stack(path: Path, original: Stack) -> Stack | None:
+    """This stack with the optics, and in the round, that a file's classes were found in."""
     with read_archive(path) as archive:
-        if "round" not in archive.header or original.is_selection:
+        optics, number = Optics(**archive.header.get("optics", {})), archive.header.get("round", 1)
+        stack = with_optics(original, optics) if optics.stated else original
+        if number == 1:
+            return stack
+        rows = archive.array("round_numbers", -1)
+        if rows.max() >= len(stack):
             return None
-        numbers = archive.array("round_numbers", -1)
-        if numbers.max() >= len(original):
-            return None
-        stack = replace(original.select(numbers), round=int(archive.header["round"]))
+        stack = replace(stack.select(rows), round=int(number))
         if "round_origins" in archive.arrays:
-            return stack.with_origins(archive.array("round_origins", len(numbers), 2))
+            return stack.with_origins(archive.array("round_origins", len(rows), 2))
         return stack
 
 

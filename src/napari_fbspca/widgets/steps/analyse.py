@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import TypeAlias
 
 from psygnal import Signal
@@ -17,6 +18,7 @@ from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.pca.survey import Survey
 from napari_fbspca.viewer import tasks
 from napari_fbspca.viewer.analysis import Analysis
+from napari_fbspca.viewer.analysis_view import AnalysisView
 from napari_fbspca.viewer.layers import Layer, pixels_of, recalibrate, stack_of
 from napari_fbspca.viewer.open_stacks import OpenStacks
 from napari_fbspca.widgets.controls import Folded, button, once_soon, text_label
@@ -64,9 +66,10 @@ class AnalyseStep(Step):
         self._options.changed.connect(self._on_options)
         stacks.layers_changed.connect(self._on_layers_changed)
         stacks.source_changed.connect(self._on_source_changed)
-        stacks.view_changed.connect(self._show_notes)
+        stacks.view_changed.connect(self._on_view_changed)
         stacks.model_dropped.connect(self._settle_soon)
         self._running_on: Layer | None = None
+        self._shown: AnalysisView | None = None
         self._had_source = False
         self._on_source_changed()
 
@@ -75,7 +78,7 @@ class AnalyseStep(Step):
         self._settle.stop()
         self.stacks.layers_changed.disconnect(self._on_layers_changed)
         self.stacks.source_changed.disconnect(self._on_source_changed)
-        self.stacks.view_changed.disconnect(self._show_notes)
+        self.stacks.view_changed.disconnect(self._on_view_changed)
         self.stacks.model_dropped.disconnect(self._settle_soon)
         self.stacks.results.tidy()
 
@@ -119,14 +122,20 @@ class AnalyseStep(Step):
         if view is not None or self._had_source:
             self._options.display(self.stacks.settings)
         self._had_source = source is not None
-        self._show_notes()
+        self._on_view_changed()
         self._on_options()
         self._settle.start()
         if view is None:
             self.call_attention()
 
-    def _show_notes(self) -> None:
+    def _on_view_changed(self) -> None:
         view = self.stacks.view
+        if view is not None and view is not self._shown and not self._jobs.busy:
+            # Also after a run in another dock.
+            self._radius.display(view.source, view.fitted.preparation.radius)
+            self._options.display(view.fitted.settings)
+            self._microscope.display(view.analysis.stack)
+        self._shown = view
         self._notes.setText(" ".join(view.fitted.notes) if view else "")
         self._notes.setVisible(view is not None)
 
@@ -157,7 +166,7 @@ class AnalyseStep(Step):
         source, view = self.stacks.source, self.stacks.view
         self.stacks.results.tidy()
         if not self._jobs.busy and (model := self.stacks.take_dropped_model()):
-            self._start(lambda _, stack: partial(tasks.apply_model, model, stack))
+            self._start(partial(self._loading, model))
         elif view is not None:
             view.show()
         elif source is not None and source.ndim > 2 and not source.rgb:
@@ -182,6 +191,12 @@ class AnalyseStep(Step):
         chosen = self._radius_is_set or self.stacks.view is not None
         settings = self._options.settings(self._radius.value() if chosen else None)
         self._start(partial(self._analysis, settings))
+
+    def _loading(self, model: Path, source: Layer, stack: Stack) -> Job:
+        first = self.stacks.original_of(source)
+        return partial(
+            tasks.apply_model, model, stack, stack if first is source else stack_of(first)
+        )
 
     def _analysis(self, settings: Settings, source: Layer, stack: Stack) -> Job:
         plan: Settings | Survey = settings
@@ -222,7 +237,6 @@ class AnalyseStep(Step):
     def _on_fitted(self, source: Layer, started: float, analysis: Analysis) -> None:
         seconds = time.perf_counter() - started
         self._present(source, analysis)
-        self._options.display(analysis.fitted.settings)
         self._jobs.say(f"{headline(analysis.fitted)} Took {seconds:.1f} s.")
 
     def _present(self, source: Layer, analysis: Analysis) -> None:

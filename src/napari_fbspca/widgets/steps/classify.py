@@ -80,7 +80,7 @@ class ClassifyStep(ResultStep):
         (left, _), selection = self._shown, view.selection if view else None
         self._shown, interrupted = (view, selection), self._jobs.busy
         if left is not None and interrupted:
-            left.learning = ()
+            left.forget_learning()
         self._jobs.reset()
         self._on_busy(False)
         if selection is not None:
@@ -96,7 +96,8 @@ class ClassifyStep(ResultStep):
 
     def _on_stopped_short(self) -> None:
         if (view := self._shown[0]) is not None and view.learning:
-            view.show_learning(())
+            view.forget_learning()
+            view.show_scene(view.scene)
 
     def _settings(self) -> ClassSettings:
         reach = None if self._shifts.isChecked() else 0

@@ -63,8 +63,8 @@ class DenoiseStep(ResultStep):
         return Status(State.DONE, _METHODS[view.by_classes]) if view else Status(State.WAITING)
 
     def on_chosen(self) -> None:
-        if (view := self.stacks.view) and view.scene not in _SCENES:
-            view.show_scene(Scene.DENOISED)
+        if view := self.stacks.view:
+            view.show_scene(view.scene if view.scene in _SCENES else Scene.DENOISED)
 
     def display(self, view: AnalysisView) -> None:
         if self._shown == (view.denoiser, view.scene):

@@ -105,8 +105,8 @@ class EigenimagesStep(ResultStep):
         return Status(State.DONE, self._summary) if self.stacks.view else Status(State.WAITING)
 
     def on_chosen(self) -> None:
-        if (view := self.stacks.view) and view.scene.is_sheet:
-            view.show_scene(Scene.DENOISED)
+        if view := self.stacks.view:
+            view.show_scene(Scene.DENOISED if view.scene.is_sheet else view.scene)
 
     def display(self, view: AnalysisView) -> None:
         if view.scene.is_sheet:  # the next frame would leave it

@@ -8,6 +8,7 @@ from napari_fbspca.widgets.form import Form
 from napari_fbspca.widgets.steps.step import State, Status, Step
 
 _ADVICE = "Drop the classes that are junk. Then continue with the selection, or save it."
+_NOTHING_KEPT = "No particle is kept. Click a class to keep it, or press All under Select."
 
 
 class SaveStep(Step):
@@ -30,10 +31,16 @@ class SaveStep(Step):
         if model:
             self._form.add("Command", *self._command.controls)
         stacks.view_changed.connect(self._command.refresh)
+        stacks.source_changed.connect(self._clear_messages)
 
     def on_closed(self) -> None:
         super().on_closed()
         self.stacks.view_changed.disconnect(self._command.refresh)
+        self.stacks.source_changed.disconnect(self._clear_messages)
+
+    def _clear_messages(self) -> None:
+        for export in self._rows:
+            export.jobs.say("")
 
     def status(self) -> Status:
         view: AnalysisView | None = self.stacks.view
@@ -43,7 +50,8 @@ class SaveStep(Step):
             return Status(State.WAITING)
         saved = [export.last[view.source] for export in self._rows if view.source in export.last]
         if not saved:
-            return Status(State.READY, "", _ADVICE)
+            is_empty = view.selection is not None and not view.selection.mask.any()
+            return Status(State.READY, "", _NOTHING_KEPT if is_empty else _ADVICE)
         if stale := [file for file in saved if not file.is_current(view)]:
             advice = "The results have changed since you saved them."
             return Status(State.OUT_OF_DATE, stale[0].path.name, advice)

@@ -99,8 +99,8 @@ class SelectStep(ResultStep):
         )
 
     def on_chosen(self) -> None:
-        if (view := self.stacks.view) and view.selection and view.scene not in _SCENES:
-            view.show_scene(Scene.CLASSES)
+        if (view := self.stacks.view) and view.selection:
+            view.show_scene(view.scene if view.scene in _SCENES else Scene.CLASSES)
 
     def display(self, view: AnalysisView) -> None:
         if self._gallery is not None:
