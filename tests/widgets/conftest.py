@@ -29,8 +29,13 @@ class User:
     def click(self, name):
         self.qtbot.mouseClick(self[name], Qt.MouseButton.LeftButton)
 
+    def settle(self):
+        """Timers and layouts set each other off, a turn of the event loop at a time."""
+        for _ in range(8):
+            self.qtbot.wait(2)
+
     def wait(self):
-        self.qtbot.wait(10)
+        self.settle()
         self.qtbot.waitUntil(lambda: not any(bar.busy for bar in self.all(JobBar)), timeout=60_000)
 
     def finish(self, name):

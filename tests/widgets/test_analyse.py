@@ -242,6 +242,7 @@ def test_the_dock_gives_its_height_back_when_the_options_are_folded(user):
     user.viewer.show()
     user["run"].window().resize(1366, 768)
     user.qtbot.wait(200)
+    user.settle()
     dock = user.viewer.window.dock_widgets["Analyse (napari-fbspca)"]
     before = dock.height()
     user.click("options")

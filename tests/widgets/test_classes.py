@@ -80,6 +80,7 @@ def test_the_lasso_selects_what_it_surrounds(classified):
     classified.viewer.window.dock_widgets["Classes (napari-fbspca)"].parent().raise_()
     classified["class_views"].setCurrentIndex(1)
     qtbot.wait(200)
+    classified.settle()
     right, bottom = plot.width() // 2, plot.height() - 2
     qtbot.mousePress(plot.viewport(), Qt.MouseButton.LeftButton, pos=QPoint(2, 2))
     for corner in (right, 2), (right, bottom), (2, bottom):

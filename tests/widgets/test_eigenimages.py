@@ -62,6 +62,7 @@ def test_the_plots_are_in_step_with_the_sliders(analysed, model):
     analysed.viewer.show()
     analysed["views"].setCurrentIndex(1)
     analysed.qtbot.wait(100)
+    analysed.settle()
     plot, (k, l) = analysed["spectrum"], model.components[1]
     height = np.log10(model.eigenvalues(k)[l - 1] / model.noise_variance)
     point = plot.mapFromScene(plot.getViewBox().mapViewToScene(QPointF(k, height)))
@@ -96,6 +97,7 @@ def test_every_control_has_a_tooltip_and_the_window_fits_a_laptop(analysed):
     analysed.click("options")
     analysed.viewer.show()
     analysed.qtbot.wait(100)
+    analysed.settle()
     least = analysed["run"].window().minimumSizeHint()
     assert least.width() <= 1366
     assert least.height() <= 740

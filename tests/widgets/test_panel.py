@@ -22,6 +22,7 @@ from qtpy.QtWidgets import (
 from napari_fbspca import open_stack
 from napari_fbspca.plugin import reader
 from tests.synthetic import add_noise, ctfs, defocus_columns, filtered, moved, save_star
+from tests.widgets.conftest import User
 
 NAME = "Workflow (napari-fbspca)"
 STEPS = "particles", "analyse", "eigenimages", "denoise", "classify", "select", "save"
@@ -34,12 +35,13 @@ def open_widgets(qtbot):
         viewer.show()
         frame.window().resize(1366, 768)
         qtbot.wait(100)
+        User(viewer, qtbot).settle()
 
     return open_panel
 
 
 def states(user):
-    user.qtbot.wait(20)
+    user.settle()
     badges = (user[f"step_{step}"].findChildren(QLabel)[-1] for step in STEPS)
     return [badge.text().lstrip("✓●↻ ") if badge.isVisible() else "" for badge in badges]
 
@@ -180,7 +182,7 @@ def test_each_step_fits_a_laptop_and_each_control_has_a_label_and_a_tooltip(anal
     for step in STEPS:
         for _ in range(1 + ("▾" in analysed[f"step_{step}"].findChildren(QLabel)[0].text())):
             analysed.click(f"step_{step}")
-        analysed.qtbot.wait(50)
+        analysed.settle()
         assert panel.verticalScrollBar().maximum() == 0, step
         assert panel.content.width() <= panel.viewport().width()
         buddies = [label.buddy() for label in analysed.all(QLabel) if label.buddy()]

@@ -135,7 +135,8 @@ class Panel(Dock):
         ]
         self._unfolded = [*(other for other in self._unfolded if other not in rivals), step]
         self._show_folding()
-        self._refit.start()
+        self._fit()  # or a scroll bar would flash
+        self._refit.start()  # its content may not be complete yet
 
     def _fold_waiting(self) -> None:
         first, later = list(self._headers)[:2], self._unfolded
