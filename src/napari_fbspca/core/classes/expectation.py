@@ -58,10 +58,10 @@ class Members:
 
 
 def expectation(
-    particles: Particles, templates: Templates, mapper: Mapper
+    particles: Particles, matcher: Matcher, mapper: Mapper
 ) -> tuple[ClassSums, Members]:
     chunks = [particles[start : start + _CHUNK] for start in range(0, len(particles), _CHUNK)]
-    sums, members = zip(*mapper(partial(_of_chunk, Matcher.of(templates)), chunks), strict=True)
+    sums, members = zip(*mapper(partial(_of_chunk, matcher), chunks), strict=True)
     return reduce(add, sums), Members.joined(members)
 
 

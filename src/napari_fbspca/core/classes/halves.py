@@ -48,8 +48,7 @@ class HalfSums:
         """On the templates' band."""
         band, best = templates.band, poses.best(1)
         weighted = particles.weighted(band, templates.noise)
-        centred = band.expand(weighted.spectra[:, None] * band.ramps(best.shifts))
-        upright = best.upright(centred, band.orders)[:, 0].T
+        upright = best.upright(weighted.expanded(band, best.shifts), band.orders)[:, 0].T
         parts = np.stack([upright.real, upright.imag], axis=1)
         power = band.precisions(weighted.precisions)
         return cls._by_class(parts, power.T, poses, halves, len(templates))

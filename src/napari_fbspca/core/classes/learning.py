@@ -17,6 +17,7 @@ from napari_fbspca.core.classes.sums import ClassSums
 from napari_fbspca.core.classes.variation import class_axes
 from napari_fbspca.core.matching.band import Band
 from napari_fbspca.core.matching.particles import Particles
+from napari_fbspca.core.matching.search import Matcher
 from napari_fbspca.core.matching.templates import ShiftPrior, Templates
 from napari_fbspca.core.types import Array, Expansions, Mapper
 
@@ -53,7 +54,7 @@ class Learner:
         for round_ in range(COARSE_ROUNDS):
             size = max(_HANDFUL, _HANDFUL_PER_CLASS * len(templates))
             handful = self.particles[self.rng.permutation(rest)[:size]]
-            latest, members = expectation(handful, templates, self.mapper)
+            latest, members = expectation(handful, Matcher.of(templates), self.mapper)
             sums = (latest if sums is None else sums.scaled(_MEMORY) + latest).recentred(band)
             if round_ % 2 and round_ < COARSE_ROUNDS - _SETTLING_ROUNDS:
                 sums = regrown(band, sums, members, min(count, 2 * len(templates)))
@@ -61,10 +62,10 @@ class Learner:
             if round_ >= _NOISE_FROM_ROUND:
                 templates = _with_noise(templates, members)
             if round_ >= _SPREAD_FROM_ROUND:
-                templates = _with_spread(templates, members)
+                templates = replace(templates, shifts=learnt_shifts(templates.shifts, members))
             self.on_round(templates)
-        unseen = expectation(self.particles[held_out], templates, self.mapper)[1]
-        return templates if _explains(unseen.log_evidence) else None
+        unseen = expectation(self.particles[held_out], Matcher.of(templates), self.mapper)[1]
+        return templates if explains(unseen.log_evidence) else None
 
     def fine(self, templates: Templates, band: Band) -> tuple[Templates, Expansions]:
         """The classes on a wider band, and their axes of variation."""
@@ -73,11 +74,12 @@ class Learner:
         expansions = band.adopt(templates.expansions, templates.band)
         templates = replace(templates, band=band, expansions=expansions, noise=noise)
         for _ in range(FINE_ROUNDS):
-            sums, members = expectation(self.particles, templates, self.mapper)
+            sums, members = expectation(self.particles, Matcher.of(templates), self.mapper)
             alive = sums.members >= min(SMALLEST_CLASS, sums.members.max())
             matched = templates
             templates = maximised(templates, sums[alive].recentred(band))
-            templates = _with_spread(_with_noise(templates, members), members)
+            shifts = learnt_shifts(templates.shifts, members)
+            templates = replace(_with_noise(templates, members), shifts=shifts)
             self.on_round(templates)
         return templates, class_axes(matched, members)[alive]
 
@@ -97,13 +99,13 @@ def _with_noise(templates: Templates, members: Members) -> Templates:
     return replace(templates, noise=members.misfits.mean(axis=0))
 
 
-def _with_spread(templates: Templates, members: Members) -> Templates:
-    prior, squares = templates.shifts, members.squared_shifts
+def learnt_shifts(prior: ShiftPrior, members: Members) -> ShiftPrior:
+    squares = members.squared_shifts
     variance = prior.influence(squares) @ squares / (2 * members.weights.sum())
-    return replace(templates, shifts=replace(prior, spread=float(np.sqrt(variance))))
+    return replace(prior, spread=float(np.sqrt(variance)))
 
 
-def _explains(log_evidence: Array) -> bool:
+def explains(log_evidence: Array) -> bool:
     """Whether boxes are likelier if half hold a particle than if none does.
 
     Searching finds something in any noise, but noise that was held out loses this bet on average.

@@ -25,20 +25,33 @@ class ClassSums:
     offsets: Array  # (classes,) x + iy: where the class lies in its members' boxes
 
     @classmethod
-    def of(cls, particles: Particles, templates: Templates, matches: Matches) -> Self:
-        band, classes = templates.band, np.arange(len(templates))[:, None, None]
-        belonging = (matches.templates == classes) * matches.responsibilities
+    def of(
+        cls, particles: Particles, templates: Templates, matches: Matches, mask: Array | None = None
+    ) -> Self:
+        """Of all particles, or of those that a mask marks."""
+        from scipy import sparse  # slow to import, and a plain fit never needs it
+
+        band, weights = templates.band, matches.responsibilities
+        weights = weights if mask is None else weights * mask[:, None]
+        entries = weights.ravel(), matches.templates.ravel(), np.arange(weights.size + 1)
+        belonging = sparse.csc_array(entries, shape=(len(templates), weights.size))
         aligned = as_real(matches.aligned(matches.expansions, band.orders))
         precisions = band.sum_by_shell(particles.weighted(band, templates.noise).precisions)
         right, down = np.moveaxis(matches.shifts, -1, 0)
         # A place in the plane turns and mirrors like a function of k = 1.
         offsets = matches.aligned((-right + 1j * down)[..., None], np.array([1]))[..., 0]
         return cls(
-            belonging.sum(axis=(1, 2)),
-            as_complex(np.tensordot(belonging, aligned, 2)),
-            belonging.sum(axis=2) @ precisions,
-            np.tensordot(belonging, offsets, 2),
+            belonging.sum(axis=1),
+            as_complex(belonging @ aligned.reshape(weights.size, -1)),
+            belonging @ np.repeat(precisions, weights.shape[1], axis=0),
+            belonging @ offsets.ravel(),
         )
+
+    @classmethod
+    def none(cls, templates: Templates) -> Self:
+        zeros = np.zeros(len(templates), np.float32)
+        precisions = np.zeros((len(templates), len(templates.noise)), np.float32)
+        return cls(zeros, 0 * templates.expansions, precisions, 0j * zeros)
 
     @classmethod
     def of_singles(cls, particles: Particles, band: Band, noise: Array) -> Self:

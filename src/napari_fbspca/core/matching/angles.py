@@ -12,15 +12,26 @@ _FINE_SAMPLES = 8  # per period of the highest k
 _CACHED_FLOATS = 2**17  # series of this many terms stay in the processor's cache
 
 
+def best_angles(band: Band, particles: Expansions, templates: Expansions) -> tuple[Array, Array]:
+    """For pairs: the angle of the highest product, and that product."""
+    radians, _, scores = _products(band, particles, templates)
+    best = scores.argmax(axis=-1)
+    return radians[best], np.take_along_axis(scores, best[..., None], -1)[..., 0]
+
+
 def angle_posterior(band: Band, particles: Expansions, templates: Expansions) -> tuple[Array, ...]:
     """For pairs: the best angle, the mean of exp(ikα), and the log of the mean likelihood."""
+    radians, waves, scores = _products(band, particles, templates)
+    turns = as_complex(np.tensordot(softmax(scores), waves, 1))
+    likelihood = log_sum_exp(scores) - np.float32(np.log(len(radians)))
+    return radians[scores.argmax(axis=-1)], turns, likelihood
+
+
+def _products(band: Band, particles: Expansions, templates: Expansions) -> tuple[Array, ...]:
+    """A fine grid of angles, its waves, and the pairs' products on it."""
     series = as_real(band.sum_by_order(particles * templates.conj()))
     radians, waves = _waves(series.shape[-1] // 2, _FINE_SAMPLES * series.shape[-1] // 2)
-    scores = series.reshape(-1, series.shape[-1]) @ waves.T
-    turns = as_complex(softmax(scores) @ waves).reshape(*series.shape[:-1], -1)
-    likelihood = log_sum_exp(scores) - np.float32(np.log(len(radians)))
-    best = radians[scores.argmax(axis=1)]
-    return best.reshape(turns.shape[:-1]), turns, likelihood.reshape(turns.shape[:-1])
+    return radians, waves, np.tensordot(series, waves.T, 1)
 
 
 def peak_scores(band: Band, particles: Expansions, templates: Expansions) -> Array:

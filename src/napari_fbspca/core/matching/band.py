@@ -134,6 +134,12 @@ class Band:
         return np.where(self.orders, 2, 1).astype(np.float32)
 
     @cached_property
+    def flat(self) -> Array:
+        """The expansion of an image of ones."""
+        integrals = 2 * np.sqrt(np.pi) * self.radius * (-1) ** self.ranks / self.roots
+        return np.where(self.orders, 0, integrals).astype(np.float32)
+
+    @cached_property
     def shell_sizes(self) -> Array:
         return np.bincount(self.shells)
 

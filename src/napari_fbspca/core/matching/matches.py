@@ -1,12 +1,14 @@
 """The matcher's answer: each particle's likeliest poses, and how likely they are."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from napari_fbspca.core.matching.band import unit_phases
+from napari_fbspca.core.matching.particles import Particles
+from napari_fbspca.core.matching.templates import Templates
 from napari_fbspca.core.types import Array, Expansions, Shifts
 
 EMPTY_SHARE = 0.05  # of boxes, before looking
@@ -37,6 +39,15 @@ class Matches:
         order = np.argsort(-self.evidence, axis=1, kind="stable")[:, :count]
         rows = np.arange(len(order))[:, None]
         return type(self)(*(getattr(self, field.name)[rows, order] for field in fields(self)))
+
+    def widened(self, templates: Templates, particles: Particles) -> Self:
+        """The same poses on a wider band. For its further k, angles are taken to be normal."""
+        band, last = templates.band, self.turns.shape[-1] - 1
+        k = np.arange(last + 1, band.orders.max() + 1, dtype=np.float32)
+        fading = np.abs(self.turns[..., -1:]).clip(1e-3) ** ((k / last) ** 2)
+        turns = np.concatenate([self.turns, fading * unit_phases(self.radians[..., None] * k)], -1)
+        expansions = particles.weighted(band, templates.noise).expanded(band, self.shifts)
+        return replace(self, turns=turns, expansions=expansions)
 
     @cached_property
     def log_evidence(self) -> Array:

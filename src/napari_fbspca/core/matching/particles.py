@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from napari_fbspca.core.matching.band import Band
-from napari_fbspca.core.types import Array, Spectra
+from napari_fbspca.core.types import Array, Expansions, Shifts, Spectra
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,3 +56,7 @@ class Weighted:
 
     spectra: Spectra  # z = h·y / N: (n, frequencies)
     precisions: Array  # w = h² / N: (n, frequencies)
+
+    def expanded(self, band: Band, shifts: Shifts) -> Expansions:
+        """(n, copies, functions): each particle moved by its (n, copies, 2) shifts."""
+        return band.expand(self.spectra[:, None] * band.ramps(shifts))
