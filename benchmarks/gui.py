@@ -19,7 +19,7 @@ from benchmarks import datasets
 from benchmarks.datasets import OUT
 from benchmarks.real import BETAGAL
 from napari_fbspca import open_stack
-from napari_fbspca.io.images.mrc import HEADER_BYTES, stack_header
+from napari_fbspca.io.images.mrc import HEADER_BYTES, new_header
 from napari_fbspca.plugin.reader import read
 from napari_fbspca.viewer.lazy import LazyImages
 from napari_fbspca.viewer.result_layers import ResultLayers
@@ -79,7 +79,7 @@ def longest_stall(window):
 def open_ten_gigabytes(viewer):
     shape, path = (40_000, 256, 256), OUT / "sparse.mrcs"
     with path.open("wb") as file:
-        file.write(stack_header(shape, 1.4, (0, 0, 0, 0)))
+        file.write(new_header(shape, 1.4, (0, 0, 0, 0)))
         file.truncate(HEADER_BYTES + 4 * np.prod(shape))
     started = time.perf_counter()
     ((data, options, _),) = read(str(path))

@@ -46,3 +46,15 @@ def score(estimate, clean, radius):
     disk = polar(clean.shape[-1])[0] < radius
     error = (np.asarray(estimate) - clean)[:, disk].astype(float)
     return 10 * np.log10(clean[:, disk].astype(float).var() / np.mean(error**2))
+
+
+def shell_correlation(left, right):
+    """Of two cubes, by whole cycles per box."""
+    a, b, side = np.fft.fftn(left), np.fft.fftn(right), len(left)
+    waves = np.fft.ifftshift(np.indices(left.shape) - side // 2, (1, 2, 3))
+    shells = np.rint(np.linalg.norm(waves, axis=0)).astype(int).ravel()
+    cross, first, second = (
+        np.bincount(shells, (x * y.conj()).real.ravel())[: side // 2]
+        for x, y in ((a, b), (a, a), (b, b))
+    )
+    return cross / np.sqrt(first * second)

@@ -109,3 +109,17 @@ def save_cs(path, fields):
     with path.open("wb") as file:
         np.save(file, np.array(list(zip(*columns.values(), strict=True)), dtype))
     return path
+
+
+def density(centres, widths, places):
+    """(z, y, x) Gaussian lumps, each of whose projections peaks at 1, at these places."""
+    x, y, z = np.exp(-0.5 * ((places - centres.T[..., None]) / widths[:, None]) ** 2)
+    heights = 1 / (np.sqrt(2 * np.pi) * widths)
+    return np.einsum("l,lz,ly,lx->zyx", heights, z, y, x).astype(np.float32)
+
+
+def projections(centres, widths, rotations, places):
+    """Of those lumps, in RELION's convention: the rotation's rows are right, down and the beam."""
+    right, down = (rotations @ centres.T)[:, :2].swapaxes(0, 1)[..., None]
+    along_x, along_y = (np.exp(-0.5 * ((places - c) / widths[:, None]) ** 2) for c in (right, down))
+    return (along_y.mT @ along_x).astype(np.float32)

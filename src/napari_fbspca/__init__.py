@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from napari_fbspca.api.classes import Classes, load_classes
+    from napari_fbspca.api.maps import Map
     from napari_fbspca.api.model import Model, fit, load_model
     from napari_fbspca.api.selection import save_selection
     from napari_fbspca.io.opening import open_stack
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Classes",
+    "Map",
     "Model",
     "Stack",
     "fit",
@@ -23,6 +25,7 @@ __all__ = [
 
 _HOMES = {
     "Classes": "api.classes",
+    "Map": "api.maps",
     "Model": "api.model",
     "Stack": "io.stack",
     "fit": "api.model",

@@ -12,10 +12,10 @@ from napari_fbspca.pipeline.pca.fit import fit
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.viewer.analysis import Analysis
-from napari_fbspca.viewer.analysis_view import Scene
 from napari_fbspca.viewer.layers import stack_layer
 from napari_fbspca.viewer.lazy import LazyImages
 from napari_fbspca.viewer.open_stacks import OpenStacks
+from napari_fbspca.viewer.scenes import Scene
 from tests.synthetic import add_noise, ctfs, defocus_columns, filtered, moved, save_star
 
 

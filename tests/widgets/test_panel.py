@@ -25,7 +25,7 @@ from tests.synthetic import add_noise, ctfs, defocus_columns, filtered, moved, s
 from tests.widgets.conftest import User
 
 NAME = "Workflow (napari-fbspca)"
-STEPS = "particles", "analyse", "eigenimages", "denoise", "classify", "select", "save"
+STEPS = "particles", "analyse", "eigenimages", "denoise", "classify", "select", "map", "save"
 
 
 @pytest.fixture
@@ -68,12 +68,12 @@ def test_from_a_star_file_through_two_rounds_to_the_exported_rows(user, clean, r
     offsets, columns = rng.normal(0, 1.5, (600, 2)), defocus_columns(600)
     images = add_noise(filtered(moved(clean, offsets), ctfs(33, columns)), 0.4)
     source = save_star(tmp_path / "a.star", images, **columns, CoordinateX=np.arange(600))
-    assert states(user) == ["to do", *[""] * 6]
+    assert states(user) == ["to do", *[""] * 7]
     user.viewer.open(source, plugin="napari-fbspca")
     user.wait()
     assert (user["next_step"].text(), states(user)[:3]) == ("Run", ["done", "to do", ""])
     user.finish("next_step")
-    assert states(user) == [*["done"] * 4, "to do", "", "to do"]
+    assert states(user) == [*["done"] * 4, "to do", "", "", "to do"]
 
     first = classify(user, tmp_path / "first.csv")
     user.click("select_all")

@@ -9,9 +9,9 @@ from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.opening import PathLike
-from napari_fbspca.pipeline.classes import class_file
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.pipeline.work_file import Work
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,9 +22,13 @@ class Classes:
     marked as mirrored, and then turned counter-clockwise by its angle.
     """
 
-    _found: Classification
-    _selection: Array
+    _work: Work
     _inputs: tuple[Path, ...] = ()
+
+    @property
+    def _found(self) -> Classification:
+        assert self._work.classes is not None
+        return self._work.classes
 
     def __repr__(self) -> str:
         return f"<Classes: {self.summary}>"
@@ -75,7 +79,7 @@ class Classes:
     @property
     def selection(self) -> Array:
         """The mask of particles that was saved with the classes; otherwise all."""
-        return self._selection.copy()
+        return self._work.selection.copy()
 
     def denoise(self, images: Any) -> Array:
         """Like `Model.denoise`, but borrowing from each particle's classmates."""
@@ -84,12 +88,12 @@ class Classes:
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the classes with their model to a .npz file, atomically."""
         check_target(Path(path), overwrite=overwrite, inputs=self._inputs)
-        class_file.save_classes(Path(path), self._found, self._selection)
+        self._work.save(Path(path))
 
 
 def load_classes(path: PathLike) -> Classes:
     """Read what `Classes.save`, the panel or `fbspca classify` wrote."""
-    saved = class_file.load_saved(Path(path), Runner())[1]
-    if saved is None:
+    work = Work.load(Path(path), Runner())
+    if work.classes is None:
         raise InputError(f"{path}: it holds a model, but no classes. Use load_model.")
-    return Classes(*saved)
+    return Classes(work)

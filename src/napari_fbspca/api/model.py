@@ -9,13 +9,17 @@ import numpy as np
 
 from napari_fbspca.api.classes import Classes
 from napari_fbspca.api.denoising import denoise_any
+from napari_fbspca.api.maps import Map
 from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.notes import warn_of_doubts
 from napari_fbspca.io.opening import PathLike
-from napari_fbspca.io.stack import as_stack
+from napari_fbspca.io.stack import Stack, as_stack
 from napari_fbspca.pipeline.classes.classify import classify
 from napari_fbspca.pipeline.classes.settings import ClassSettings
+from napari_fbspca.pipeline.maps.reconstruct import confident, reconstruct
+from napari_fbspca.pipeline.maps.settings import MapSettings
 from napari_fbspca.pipeline.pca import fit as algorithm
 from napari_fbspca.pipeline.pca import model_file
 from napari_fbspca.pipeline.pca.compatibility import check_ctf, check_geometry
@@ -24,6 +28,7 @@ from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.pca.settings import Centring, CtfMode, Settings
 from napari_fbspca.pipeline.running.cluster import ClusterRunner
 from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.pipeline.work_file import Derivation, Work
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,12 +134,43 @@ class Model:
             Whether a particle may match the mirror image of a class. Projections may; flat objects
             that all lie on the same face, such as DNA origami, keep their hand only without it.
         """
+        stack, settings = self._suited(images), ClassSettings(classes, max_shift, seed, mirror)
+        found, everyone = (
+            classify(stack, self._fitted, settings, Runner()),
+            np.ones(len(stack), bool),
+        )
+        work = Work(self._fitted, found, everyone, derivation=Derivation.of(stack))
+        return Classes(work, tuple(stack.files))
+
+    def reconstruct(
+        self, images: Any, *, symmetry: str = "C1", seed: int = 0, client: Any = None
+    ) -> Map:
+        """A first 3D map, ab initio, from the particles that the classes do not take for junk.
+
+        Warns where there is reason to doubt it.
+
+        Parameters
+        ----------
+        images
+            A `Stack` or an (n, y, x) array; usually what the model was fitted on.
+        symmetry
+            "C1" for none; or Cn, Dn, T, O or I, whose axes are found, and put where RELION's are.
+        seed
+            The same seed gives the same map.
+        client
+            A `distributed.Client`, to run the passes over all images on its cluster.
+        """
+        stack, settings, runner = self._suited(images), MapSettings(symmetry, seed), _runner(client)
+        classes = classify(stack, self._fitted, ClassSettings(seed=seed), runner)
+        found = reconstruct(stack, classes, confident(classes), settings, runner)
+        warn_of_doubts(stack.name, found.notes)
+        return Map(found, tuple(stack.files))
+
+    def _suited(self, images: Any) -> Stack:
         stack = as_stack(images)
         check_geometry(self._fitted, stack)
         check_ctf(self._fitted, stack)
-        settings = ClassSettings(classes, max_shift, seed, mirror)
-        found = classify(stack, self._fitted, settings, Runner())
-        return Classes(found, np.ones(len(stack), bool), tuple(stack.files))
+        return stack
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the model and its settings to a .npz file, atomically."""
@@ -192,5 +228,8 @@ def fit(
     """
     settings = Settings(radius, least_squares, whiten, ctf, centre, binning, remove_outliers)
     stack = as_stack(images)
-    runner = Runner() if client is None else ClusterRunner(client=client)
-    return Model(algorithm.fit(stack, settings, runner), tuple(stack.files))
+    return Model(algorithm.fit(stack, settings, _runner(client)), tuple(stack.files))
+
+
+def _runner(client: Any) -> Runner:
+    return Runner() if client is None else ClusterRunner(client=client)

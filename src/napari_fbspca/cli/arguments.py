@@ -21,13 +21,22 @@ def build_parser() -> ArgumentParser:
     denoise.add_argument("--save-model", type=Path, metavar="MODEL", help="write the model (.npz)")
     denoise.add_argument(
         "--method",
-        choices=("wiener", "classes"),
+        choices=("wiener", "classes", "map"),
         default="wiener",
-        help="classes is sharper, but borrows from other particles (default: wiener)",
+        help="classes is sharper and map sharpest, but both borrow from other particles "
+        "(default: wiener)",
     )
     _add_filter_options(denoise.add_argument_group("Wiener filter"))
     classify = _add_job(commands, "classify", "group the particles by view", "the classes (.npz)")
-    _add_class_outputs(classify.add_argument_group("further outputs"))
+    add = _add_sorting(classify, "class and pose")
+    add("--averages", type=Path, metavar="FILE", help="the class averages (.mrcs or .tif)")
+    reconstruct = _add_job(commands, "reconstruct", "make a first 3D map", "the map (.mrc)")
+    add = _add_sorting(reconstruct, "angles and shift")
+    add("--save-model", type=Path, metavar="MODEL", help="model, classes and map together (.npz)")
+    for job in denoise, reconstruct:
+        job.add_argument_group("map").add_argument(
+            "--symmetry", default=SUPPRESS, help="Cn, Dn, T, O or I (default: C1, which is none)"
+        )
     return parser
 
 
@@ -105,17 +114,18 @@ def _add_class_options(group: Any) -> None:
     add("--classes", type=int, metavar="N", help="how many (default: the root of the count)")
     add("--max-shift", type=float, metavar="PX", help="0 for none (default: a fifth of the box)")
     add("--no-mirror", dest="mirror", action="store_false", help="for flat objects with a hand")
-    add("--seed", type=int, help="another seed gives other classes (default: 0)")
+    add("--seed", type=int, help="another seed gives other classes and maps (default: 0)")
 
 
-def _add_class_outputs(group: Any) -> None:
-    add = group.add_argument
-    add("--averages", type=Path, metavar="FILE", help="the class averages (.mrcs or .tif)")
-    add("--table", type=Path, metavar="FILE", help="each particle's class and pose (.csv)")
+def _add_sorting(parser: ArgumentParser, columns: str) -> Any:
+    """Returns what adds more outputs to their group."""
+    add = parser.add_argument_group("further outputs").add_argument
+    add("--table", type=Path, metavar="FILE", help=f"each particle's {columns} (.csv)")
     add(
         "--select", type=Path, metavar="FILE", help="the confident ones (.star, .cs, .pkl or .mrcs)"
     )
     add("--min-confidence", type=float, default=0.5, metavar="C", help="for that (default: 0.5)")
+    return add
 
 
 def component(text: str) -> tuple[int, int]:

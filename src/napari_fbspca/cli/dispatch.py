@@ -18,7 +18,7 @@ def dispatch(arguments: Namespace) -> int:
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = _show_warning
         try:
-            module = jobs if arguments.command in ("denoise", "classify") else commands
+            module = jobs if "output" in arguments else commands
             getattr(module, arguments.command or "demonstrate")(arguments)
         except (InputError, MemoryError) as error:
             print(f"fbspca: {explain(error)}", file=sys.stderr)

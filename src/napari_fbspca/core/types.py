@@ -30,3 +30,9 @@ A factor exp(ikα) turns the image counter-clockwise by α. The conjugate is the
 
 Shifts: TypeAlias = Array
 """(..., 2): right and down, in pixels."""
+
+Volume: TypeAlias = Array
+"""(z, y, x) float32: a density on the cube that `core.maps.volume` describes."""
+
+Rotations: TypeAlias = Array
+"""(..., 3, 3), as in RELION: the rows are an image's right, its down, and the beam, in x, y, z."""

@@ -29,6 +29,7 @@ class Metadata:
     applied: Applied = Applied.NOTHING
     origins: Shifts | None = None  # that centre each
     origins_are_new: bool = False  # they were found here, and are not those of the file
+    euler_angles: Array | None = None  # (n, 3) RELION's rot, tilt and psi, if found here
     inverted: Array | None = None  # a mask of the images that are stored in the other contrast
 
     @property
@@ -36,9 +37,9 @@ class Metadata:
         return self.origins if self.origins_are_new else None
 
     def select(self, which: slice | Array) -> Self:
-        by_particle = self.ctf, self.origins, self.inverted
-        ctf, origins, inverted = (None if a is None else a[which] for a in by_particle)
-        return replace(self, ctf=ctf, origins=origins, inverted=inverted)
+        by_particle = self.ctf, self.origins, self.euler_angles, self.inverted
+        ctf, origins, angles, inverted = (None if a is None else a[which] for a in by_particle)
+        return replace(self, ctf=ctf, origins=origins, euler_angles=angles, inverted=inverted)
 
     def describe_ctf(self) -> str:
         if self.ctf is None:

@@ -8,8 +8,10 @@ from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Classification
+from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
 from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.pipeline.work_file import Derivation, Work
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,23 @@ class Outcome:
     denoiser: Denoiser
     classification: Classification | None = None
     mask: Array = field(default_factory=lambda: np.empty(0, bool))  # of the selected particles
+    reconstruction: Reconstruction | None = None
+
+    @property
+    def notes(self) -> list[str]:
+        """A saved model has another stack's notes, and a fitted one has this stack's."""
+        return [*dict.fromkeys([*self.fitted.notes, *self.stack.notes])]
+
+    @property
+    def work(self) -> Work:
+        derivation = Derivation.of(self.stack)
+        return Work(self.fitted, self.classes, self.mask, self.reconstruction, derivation)
+
+    @property
+    def map(self) -> Reconstruction:
+        if self.reconstruction is None or self.reconstruction.density is None:
+            raise InputError("There is no map yet. Press Reconstruct first.")
+        return self.reconstruction
 
     @property
     def classes(self) -> Classification:

@@ -16,6 +16,7 @@ from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.viewer.layers import contrast_limits
 from napari_fbspca.viewer.preview import Preview
 from napari_fbspca.viewer.selection import ParticleSelection
+from napari_fbspca.viewer.shown_map import ShownMap
 
 _IN_GALLERY = 60
 GALLERY_SIDE = 72
@@ -32,6 +33,7 @@ class Analysis:
     model_path: Path | None  # if the model was loaded
     provisional: bool = False  # from a subset, while the whole stack is still being analysed
     selection: ParticleSelection | None = None  # if classes were loaded with the model
+    map: ShownMap | None = None  # likewise
 
     def refined_by(self, other: "Analysis") -> bool:
         return self.provisional and self.fitted.settings is other.fitted.settings

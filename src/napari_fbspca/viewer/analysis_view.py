@@ -1,7 +1,6 @@
 """One analysed stack in the viewer, and what the user is looking at in it."""
 
 from collections.abc import Callable, Sequence
-from enum import Enum, StrEnum, auto
 from functools import partial
 
 import numpy as np
@@ -11,6 +10,7 @@ from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.maps.pictures import SURFACE_LEVEL
 from napari_fbspca.pipeline.outcome import Outcome
 from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.viewer.analysis import Analysis
@@ -19,34 +19,9 @@ from napari_fbspca.viewer.layers import Layer, contrast_limits, pixels_of, place
 from napari_fbspca.viewer.lazy import LazyImages
 from napari_fbspca.viewer.preview import Preview
 from napari_fbspca.viewer.result_layers import ResultLayers
+from napari_fbspca.viewer.scenes import Method, Part, Scene
 from napari_fbspca.viewer.selection import ParticleSelection
-
-
-class Part(Enum):
-    """What the eigenimage layer shows."""
-
-    REAL = auto()
-    IMAGINARY = auto()
-    MAGNITUDE = auto()
-    MEAN = auto()
-
-
-class Scene(StrEnum):
-    """What fills the canvas. The value ends the name of the layer that the scene is about."""
-
-    DENOISED = auto()
-    RESIDUAL = auto()
-    PAGE = auto()
-    CLASSES = auto()
-    MEMBERS = auto()
-    KEPT = auto()
-    DROPPED = auto()
-
-    @property
-    def is_sheet(self) -> bool:
-        """Whether it is one picture of many images, and not the stack beside its results."""
-        return self not in (Scene.DENOISED, Scene.RESIDUAL)
-
+from napari_fbspca.viewer.shown_map import VOXELS, ShownMap
 
 _OF_PART: dict[Part, Callable[[Array], Array]] = {
     Part.REAL: np.real,
@@ -65,8 +40,11 @@ class AnalysisView:
         self.fitted = analysis.fitted
         self.component: Component = self.fitted.spectrum.ranking[0]
         self.angle, self.part = 0.0, Part.REAL
-        self.choice, self.by_classes, self.selection = Choice(), False, analysis.selection
-        self.scene = Scene.CLASSES if self.selection else Scene.DENOISED
+        self.choice, self.method = Choice(), Method.WIENER
+        self.selection, self.map = analysis.selection, analysis.map
+        self.scene = Scene.MAP if self.map else Scene.CLASSES if self.selection else Scene.DENOISED
+        self.growing: Array | None = None  # the map's voxels while it is made
+        self.level = SURFACE_LEVEL
         self.order = Order.RESOLUTION
         self.members_of: int | None = None  # the class of `Scene.MEMBERS`
         self.learning: Sequence[ClassTile] = ()  # the averages while they sharpen
@@ -79,6 +57,11 @@ class AnalysisView:
     @property
     def denoiser(self) -> Denoiser:
         return self._preview.denoiser
+
+    @property
+    def voxels(self) -> Array | None:
+        finished = self.map.pictures.voxels if self.map and self.map.pictures else None
+        return finished if self.growing is None else self.growing
 
     def succeed(self, other: "AnalysisView") -> None:
         """Replace another view of the stack. What the user chose in a provisional one stays."""
@@ -93,8 +76,9 @@ class AnalysisView:
         self._load_eigenimage()
 
     def outcome(self) -> Outcome:
-        found = (self.selection.classes, self.selection.mask) if self.selection else ()
-        return Outcome(self.analysis.stack, self.fitted, self.denoiser, *found)
+        found = self.map.found if self.map else None
+        later = (self.selection.classes, self.selection.mask, found) if self.selection else ()
+        return Outcome(self.analysis.stack, self.fitted, self.denoiser, *later)
 
     def show(self) -> None:
         self._draw_stacks()
@@ -108,7 +92,7 @@ class AnalysisView:
 
     def show_part(self, part: Part) -> None:
         self.part = part
-        if self.scene.is_sheet:
+        if self.scene.is_alone:
             self.scene = Scene.DENOISED
         self._draw_eigenimage()
         self._settle()
@@ -119,23 +103,26 @@ class AnalysisView:
         self._draw_turned()
         self.show_part(self.part)
 
-    def choose(self, choice: Choice, *, by_classes: bool = False) -> None:
-        """Set the filter. The classes know no choice of components."""
-        self.choice, self.by_classes = choice, by_classes and self.selection is not None
-        if self.selection and by_classes:
-            self._preview = Preview(self.selection.classes.denoiser())
+    def choose(self, choice: Choice, method: Method = Method.WIENER) -> None:
+        """Set the filter; Wiener's, if what the method needs is not there. Only it has a choice."""
+        if method is Method.CLASSES and self.selection:
+            denoiser = self.selection.classes.denoiser()
+        elif method is Method.MAP and self.map and self.map.pictures:
+            denoiser = self.map.found.denoiser()
         else:
-            self._preview = Preview(Denoiser.of(self.fitted, choice))
+            denoiser, method = Denoiser.of(self.fitted, choice), Method.WIENER
+        self.choice, self.method, self._preview = choice, method, Preview(denoiser)
         self._draw_stacks()
-        shows_filter = self.scene not in (Scene.CLASSES, Scene.MEMBERS)
-        self.show_scene(self.scene if shows_filter else Scene.DENOISED)
+        self.show_scene(self.scene if self.scene.shows_denoising else Scene.DENOISED)
 
     def show_scene(self, scene: Scene) -> None:
         self._has_turned &= scene is self.scene  # another scene starts uncluttered
         self.scene = scene
         if scene is Scene.CLASSES:
             self._draw_classes()
-        elif not scene.is_sheet:  # the layers may be new, or the user may have removed them
+        elif scene is Scene.PROJECTIONS and self.map and self.map.pictures:
+            self._put_tiles(self.map.pictures.pairs, None)
+        elif not scene.is_alone:  # the layers may be new, or the user may have removed them
             if any(self._layers.get(self.source, role) is None for role in (scene, Scene.DENOISED)):
                 self._draw_stacks()
             if self._layers.get(self.source, "eigenimage") is None:
@@ -163,9 +150,35 @@ class AnalysisView:
 
     def adopt(self, selection: ParticleSelection) -> None:
         self.selection, self.learning, self.members_of = selection, (), None
-        if self.by_classes:
-            self.choose(self.choice, by_classes=True)
+        if self.method is Method.CLASSES:
+            self.choose(self.choice, self.method)
         self.show_scene(Scene.CLASSES)
+
+    def show_growing(self, voxels: Array) -> None:
+        stays = Scene.MAP if self.growing is None else self.scene  # the user may look elsewhere
+        self.growing = voxels
+        if stays is Scene.MAP:
+            self.show_scene(stays)
+
+    def forget_growing(self) -> None:
+        """Like `forget_learning`."""
+        self.growing = None
+        if self.scene in (Scene.MAP, Scene.PROJECTIONS) and self.voxels is None:
+            self.scene = Scene.CLASSES
+
+    def adopt_map(self, shown: ShownMap) -> None:
+        self.map, self.growing = shown, None
+        if self.method is Method.MAP:
+            self.choose(self.choice, self.method)
+        self.show_scene(Scene.MAP if shown.pictures else Scene.CLASSES)
+
+    def flip_map(self) -> None:
+        self.map = self.map and self.map.flipped()
+        self.show_scene(Scene.MAP)
+
+    def set_level(self, level: float) -> None:
+        self.level = level
+        self.show_scene(self.scene if self.voxels is None else Scene.MAP)
 
     def sort_classes(self, order: Order) -> None:
         self.order = order
@@ -189,7 +202,10 @@ class AnalysisView:
         self._changed()
 
     def _arrange(self) -> None:
-        if not self.scene.is_sheet:
+        if self.scene is Scene.MAP and self.voxels is not None:
+            spacing = 2 * self.fitted.preparation.radius / (VOXELS - 1)
+            self._layers.show_volume(self.source, self.voxels, spacing, self.level)
+        elif not self.scene.is_alone:
             fourth = (
                 ["turned"] if self._has_turned else [self.scene] * (self.scene is Scene.RESIDUAL)
             )
@@ -198,12 +214,15 @@ class AnalysisView:
             self._layers.arrange(self.source, [self.scene], with_source=False)
 
     def _draw_classes(self) -> None:
-        if not (tiles := self.learning or (self.selection.tiles if self.selection else ())):
-            return
-        self.sheet = ClassSheet.of(tiles, self.order, self._layers.canvas_size)
-        dropped = self.selection.criteria.dropped if self.selection and not self.learning else None
-        spacing = 2 * self.fitted.preparation.radius / self.sheet.side
-        self._put_sheet(self.sheet.picture(dropped), spacing, rgb=True, interpolation2d="linear")
+        if tiles := self.learning or (self.selection.tiles if self.selection else ()):
+            judged = None if self.learning else self.selection
+            self.sheet = self._put_tiles(tiles, judged.criteria.dropped if judged else None)
+
+    def _put_tiles(self, tiles: Sequence[ClassTile], dropped: frozenset[int] | None) -> ClassSheet:
+        sheet = ClassSheet.of(tiles, self.order, self._layers.canvas_size)
+        spacing = 2 * self.fitted.preparation.radius / sheet.side
+        self._put_sheet(sheet.picture(dropped), spacing, rgb=True, interpolation2d="linear")
+        return sheet
 
     def _put_sheet(self, picture: Array, spacing: float, **style: object) -> None:
         """`spacing` is its pixel in the source's pixels, which keeps the scale bar true."""

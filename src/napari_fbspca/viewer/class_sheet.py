@@ -32,7 +32,7 @@ class ClassTile:
 
     label: int
     count: int
-    picture: Array  # (side, side, 3) bytes
+    picture: Array  # (side, side, 3) bytes; or twice as wide, with a map's projection
     remark: str = ""  # the resolution, or what stands in for a class
 
     def cell(self, *, dropped: bool | None) -> Array:
@@ -46,9 +46,9 @@ class ClassTile:
         return {}
 
     def _draw(self, dropped: bool | None) -> Array:
-        side = len(self.picture)
+        side, width = self.picture.shape[:2]
         unit, colour = side // 32, {None: _UNDECIDED, False: _KEPT, True: _DROPPED}[dropped]
-        cell = Image.new("RGB", (side + 4 * unit, side + 9 * unit))
+        cell = Image.new("RGB", (width + 4 * unit, side + 9 * unit))
         pen = ImageDraw.Draw(cell)
         pen.rectangle((unit, unit, cell.width - unit - 1, cell.height - unit - 1), colour)
         shown = (self.picture * _DIMMED).astype(np.uint8) if dropped else self.picture
@@ -59,7 +59,7 @@ class ClassTile:
                 pen.line(line, colour, unit)
         font, baseline = ImageFont.load_default(4.5 * unit), side + 7 * unit - 1
         pen.text((2.5 * unit, baseline), f"{self.count:,}", "white", font, "ls")
-        right = side + 1.5 * unit
+        right = width + 1.5 * unit
         pen.text((right, baseline), self.remark.replace("Å", "A"), "white", font, "rs")
         if self.remark.endswith("Å"):  # Pillow's own font has no such letter
             x, y, radius = right - font.getlength("A") / 2, baseline - 3.8 * unit, 0.55 * unit

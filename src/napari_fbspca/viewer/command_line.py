@@ -9,6 +9,7 @@ from napari_fbspca.io.optics import QUANTITIES
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.viewer.analysis_view import AnalysisView
+from napari_fbspca.viewer.scenes import Method
 
 
 def command_for(view: AnalysisView, scheduler: str) -> str:
@@ -21,10 +22,10 @@ def command_for(view: AnalysisView, scheduler: str) -> str:
             f"{view.fitted.preparation.radius:g}",
             *_fit(view.fitted.settings),
         ]
-    if view.selection and view.by_classes:
-        words += ["--method", "classes", *_classes(view)]
-    else:
+    if view.method is Method.WIENER:
         words += _filter(view.choice)
+    else:
+        words += ["--method", view.method, *_classes(view), *_map(view)]
     words += ["--scheduler", scheduler] * bool(scheduler)
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
@@ -81,6 +82,14 @@ def _classes(view: AnalysisView) -> list[str]:
         "mirror": ["--no-mirror"],
     }
     return _changed(flags, settings, ClassSettings()) or ["--seed", str(settings.seed)]
+
+
+def _map(view: AnalysisView) -> list[str]:
+    """The command makes it of the confident particles, or of a saved selection."""
+    if view.method is not Method.MAP or view.map is None or view.map is view.analysis.map:
+        return []
+    settings = view.map.found.settings
+    return ["--symmetry", settings.symmetry] + ["--seed", str(settings.seed)] * bool(settings.seed)
 
 
 def _changed(flags: dict[str, list[str]], chosen: object, default: object) -> list[str]:

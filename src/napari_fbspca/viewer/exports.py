@@ -1,16 +1,16 @@
 """The kinds of file that the viewer offers to save."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from napari_fbspca.io.atomic import check_target
-from napari_fbspca.io.images.writing import STACK_SUFFIXES
+from napari_fbspca.io.images.writing import MAP_SUFFIXES, STACK_SUFFIXES
 from napari_fbspca.pipeline.classes import exports as class_exports
-from napari_fbspca.pipeline.classes.class_file import save_classes
 from napari_fbspca.pipeline.classes.selection import export_selection, indices_beside, write_indices
+from napari_fbspca.pipeline.maps.exports import export_map, export_poses
 from napari_fbspca.pipeline.outcome import Outcome
 from napari_fbspca.pipeline.pca import exports
 from napari_fbspca.pipeline.pca.model_file import save_model
@@ -45,6 +45,11 @@ def _save_selection(path: Path, outcome: Outcome, runner: Runner) -> list[str]:
     return export_selection(path, outcome.selected, runner, overwrite=path.exists())
 
 
+def _save_poses(path: Path, outcome: Outcome, runner: Runner) -> list[str]:
+    used = outcome.map.posed(outcome.stack).select(outcome.map.selected)
+    return export_selection(path, used, runner, overwrite=path.exists())
+
+
 MODEL_EXPORTS = [
     Export("Denoised stack", "denoised", STACK_SUFFIXES, _save_denoised),
     Export("Model, to come back to", "model", (".npz",),
@@ -68,7 +73,15 @@ CLASS_EXPORTS = [
     Export("Classes as a table", "classes", (".csv",),
            lambda path, s, runner: class_exports.export_assignments(path, s.classes, s.stack)),
     Export("Classes, to come back to", "classes", (".npz",),
-           lambda path, s, runner: save_classes(path, s.classes, s.mask, s.stack)),
+           lambda path, s, runner: s.work.save(path)),
+]  # fmt: skip
+MAP_EXPORTS = [
+    Export("3D map", "map", MAP_SUFFIXES, lambda path, s, runner: export_map(path, s.map)),
+    Export("Poses for RELION", "poses", (".star",), _save_poses),
+    Export("Poses as a table", "poses", (".csv",),
+           lambda path, s, runner: export_poses(path, s.map, s.stack)),
+    Export("Map and classes, to come back to", "map", (".npz",),
+           lambda path, s, runner: replace(s.work, map=s.map).save(path)),
 ]  # fmt: skip
 REPORT = Export("Web page", "report", REPORT_SUFFIXES, write_report)
 
@@ -87,6 +100,9 @@ class SavedFile:
         )
         return (
             then.fitted is now.fitted
-            and (same_filter or self.kind in CLASS_EXPORTS)
+            and (same_filter or self.kind in CLASS_EXPORTS + MAP_EXPORTS)
+            and (
+                then.reconstruction is now.reconstruction or self.kind not in [*MAP_EXPORTS, REPORT]
+            )
             and (same_classes or self.kind in MODEL_EXPORTS)
         )

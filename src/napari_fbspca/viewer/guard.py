@@ -24,6 +24,10 @@ def watch(viewer: Any) -> None:
         viewer.layers.events.inserted,
     ):
         event.connect(lambda _: _put_back(viewer), position="last")
+    # napari passes the events of all layers on to their list.
+    viewer.layers.events.connect(
+        lambda event: _put_back(viewer) if event.type == "visible" else None
+    )
 
 
 def is_blocked(array: Any) -> bool:
@@ -37,7 +41,8 @@ def is_blocked(array: Any) -> bool:
 
 
 def _large(viewer: Any) -> list[Any]:
-    lazy = [layer for layer in viewer.layers if hasattr(layer.data, "render")]
+    """napari asks nothing of hidden layers, so a map can be shown in 3D beside them."""
+    lazy = [layer for layer in viewer.layers if layer.visible and hasattr(layer.data, "render")]
     return [layer for layer in lazy if layer.data.size > _LARGEST_VOLUME]
 
 

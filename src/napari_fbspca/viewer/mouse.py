@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from napari_fbspca.viewer.analysis_view import AnalysisView, Scene
+from napari_fbspca.viewer.analysis_view import AnalysisView
 from napari_fbspca.viewer.layers import Layer, Viewer
+from napari_fbspca.viewer.scenes import Scene
 
 _STILL = 5  # screen pixels that the pointer may slip in a click; more is a pan
 

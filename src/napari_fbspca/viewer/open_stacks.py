@@ -120,6 +120,7 @@ class OpenStacks:
         self.choose(self.earlier_round or self.source)
 
     def _add_round(self, earlier: Layer, stack: Stack) -> Layer:
+        self.results.surface.remove()
         layer = Image(LazyImages(stack), **round_options(earlier, stack))
         self._earlier[layer] = earlier
         return self.viewer.add_layer(layer)
@@ -179,10 +180,10 @@ class OpenStacks:
     def _on_drag(self, viewer: Viewer, event: Any) -> Iterator[None]:
         if (view := self.view) is None:
             return
-        role = view.scene if view.scene.is_sheet else "eigenimage"
+        role = view.scene if view.scene.is_alone else "eigenimage"
         if (layer := self.results.get(self.source, role)) is None:
             return
-        if not view.scene.is_sheet:
+        if not view.scene.is_alone:
             yield from drag_to_steer(self.viewer, view, layer, event)
         elif self.results.is_on_top(layer):
             yield from click_on_class(view, layer, event)

@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from napari_fbspca.core.types import Array
 from napari_fbspca.viewer.layers import (
     INPUT_FILES,
     PROVISIONAL,
@@ -18,6 +19,7 @@ from napari_fbspca.viewer.layers import (
     placement,
 )
 from napari_fbspca.viewer.lazy import LazyImages
+from napari_fbspca.viewer.surface_layer import SurfaceLayer
 
 _CIRCLE = "radius"
 _SCALE_BAR_PIXELS = 45  # its height, in which it would hide a caption
@@ -29,7 +31,7 @@ class ResultLayers:
     """Owns every layer that is computed from a source layer, by the role it plays."""
 
     def __init__(self, viewer: Viewer) -> None:
-        self._viewer = viewer
+        self._viewer, self.surface = viewer, SurfaceLayer(viewer)
         self.provisional: set[Layer] = set()  # the sources whose results are
         self._shown: list[tuple[Layer, tuple[float, ...]]] = []  # with their shapes and scales
         self._has_offered_scale_bar = False
@@ -51,6 +53,7 @@ class ResultLayers:
 
     def put(self, source: Layer, role: str, data: Any, **style: Any) -> Layer:
         """Show `data` as the image layer "<source> <role>"."""
+        self.surface.remove()
         options = {"rgb": False} | placement(source, data.ndim - style.get("rgb", 0)) | style
         if (layer := self.get(source, role)) is None:
             metadata = {RESULT_MARK: role, INPUT_FILES: files_of(source)}
@@ -75,8 +78,15 @@ class ResultLayers:
             if not any(source in self._viewer.layers for source in owners):
                 self._viewer.layers.remove(layer)
 
+    def show_volume(self, source: Layer, voxels: Array, spacing: float, level: float) -> None:
+        """Alone and in 3D, until anything else is shown. See `SurfaceLayer.show`."""
+        self._shown = []
+        self._show_only([self.surface.layer])
+        self.surface.show(source, voxels, spacing, level)
+
     def show_circle(self, source: Layer, radius: float) -> None:
         """The source alone, with the radius drawn on it. A grid would draw it beside."""
+        self.surface.remove()
         self._viewer.dims.ndisplay = 2  # a flat shape cannot be changed in 3D
         centre = np.array(pixels_of(source).shape[-2:]) // 2
         corners = centre + radius * np.array([[-1, -1], [-1, 1], [1, 1], [1, -1]])
@@ -109,29 +119,34 @@ class ResultLayers:
 
     def arrange(self, source: Layer, roles: Iterable[str], *, with_source: bool = True) -> None:
         """Show these of the source's layers, and hide the plugin's others and other stacks."""
+        self.surface.remove()
         roles = list(roles)
         shown = [source] * with_source + [*filter(None, (self.get(source, r) for r in roles))]
         shapes = [(layer, (*getattr(layer.data, "shape", ()), *layer.scale)) for layer in shown]
         if shapes == self._shown and (with_source or self.is_on_top(shown[0])):
             return  # what the user has shown or hidden since then stays so
-        self._shown, ours = shapes, set(self._layers.values())
-        for layer in self._viewer.layers:
-            is_stack = is_input(layer) and layer.ndim > 2
-            managed = is_stack or layer in ours or layer in shown or RESULT_MARK in layer.metadata
-            if managed and layer.visible != (layer in shown):
-                layer.visible = layer in shown
-        self._shrink_hidden_sheets()
+        self._shown = shapes
+        self._show_only(shown)
         side_by_side = _CIRCLE not in roles and len(shown) > 1
         if side_by_side:
             self._viewer.canvas.grid.shape = self._grid_shape()
         self._viewer.canvas.grid.enabled = side_by_side
         for layer in shown:
             layer.name_overlay.visible = side_by_side
-        if not self._has_offered_scale_bar:
-            self._has_offered_scale_bar = self._viewer.canvas.overlays.scale_bar.visible = True
         if not with_source:
             self._viewer.layers.move(self._viewer.layers.index(shown[0]), len(self._viewer.layers))
         self._frame(shown[0], 0 if with_source else _SCALE_BAR_PIXELS)
+
+    def _show_only(self, shown: list[Layer]) -> None:
+        ours = set(self._layers.values())
+        for layer in self._viewer.layers:
+            is_stack = is_input(layer) and layer.ndim > 2
+            managed = is_stack or layer in ours or layer in shown or RESULT_MARK in layer.metadata
+            if managed and layer.visible != (layer in shown):
+                layer.visible = layer in shown
+        self._shrink_hidden_sheets()
+        if not self._has_offered_scale_bar:
+            self._has_offered_scale_bar = self._viewer.canvas.overlays.scale_bar.visible = True
 
     def _frame(self, layer: Layer, border: int) -> None:
         """napari's `fit_to_view` fails for a layer with fewer axes than the viewer has."""

@@ -1,17 +1,21 @@
 """What the docks have their workers do."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
-from napari_fbspca.core.types import Array
+from napari_fbspca.core.maps.volume import ball_of
+from napari_fbspca.core.types import Array, Volume
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.classes.class_file import load_saved, saved_stack
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.classes.classify import classify
 from napari_fbspca.pipeline.classes.settings import ClassSettings
+from napari_fbspca.pipeline.maps.reconstruct import reconstruct
+from napari_fbspca.pipeline.maps.settings import MapSettings
+from napari_fbspca.pipeline.outcome import Outcome
 from napari_fbspca.pipeline.pca.compatibility import check_saved_model
 from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fit import fit_surveyed, preview_subset, with_centring
@@ -20,13 +24,16 @@ from napari_fbspca.pipeline.pca.survey import Survey, survey
 from napari_fbspca.pipeline.running.cluster import runner_at
 from napari_fbspca.pipeline.running.runner import Progress, Runner
 from napari_fbspca.pipeline.running.transforms import transform_for
+from napari_fbspca.pipeline.work_file import Work
 from napari_fbspca.viewer.analysis import Analysis
 from napari_fbspca.viewer.class_sheet import learning_tiles
 from napari_fbspca.viewer.layers import Layer, stack_of
 from napari_fbspca.viewer.preview import PAGE_SIZE, mosaic
 from napari_fbspca.viewer.selection import ParticleSelection
+from napari_fbspca.viewer.shown_map import VOXELS, ShownMap
 
 _SMALL_RADIUS = 80  # its tables take some 30 MB, which may be spent on a guess
+_SHARE_FOR_DRAWING = 0.2  # of the time; the work waits while a growing map is drawn
 
 
 class Reporter(Protocol):
@@ -65,23 +72,21 @@ def analyse(plan: Settings | Survey, scheduler: str, stack: Stack, progress: Rep
 def apply_model(path: Path, stack: Stack, original: Stack, progress: Progress) -> Analysis:
     """To `stack`; but saved classes go to their own round, made from the `original`."""
     runner = Runner(progress)
-    fitted, saved = load_saved(path, runner)
-    is_first = not original.is_selection  # which it is not, if the user has closed that
-    if (
-        saved
-        and is_first
-        and (own := saved_stack(path, original)) is not None
-        and saved[0].belongs_to(own)
-    ):
+    work, selection, shown = Work.load(path, runner), None, None
+    classes = work.classes
+    # The original is a later round if the user has closed the first.
+    own = work.derivation.applied_to(original) if classes and not original.is_selection else None
+    if classes and own is not None and classes.belongs_to(own):
         stack = own
-    notes, selection = [f"Model: {path.name}.", *check_saved_model(fitted, stack)], None
-    if saved is not None and saved[0].belongs_to(stack):
-        selection = ParticleSelection(saved[0], saved=saved[1])
-    elif saved is not None:
+    notes = [f"Model: {path.name}.", *check_saved_model(work.fitted, stack)]
+    if classes and (stack is own or classes.belongs_to(stack)):
+        selection = ParticleSelection(classes, saved=work.selection)
+        shown = ShownMap.of(work.map) if work.map else None
+    elif classes:
         notes.append("Its classes belong to another stack, and are left out.")
-    distinct = tuple(dict.fromkeys([*notes, *stack.notes, *fitted.notes]))
-    analysis = Analysis.of(stack, replace(fitted, notes=distinct), runner, path)
-    return replace(analysis, selection=selection)
+    distinct = tuple(dict.fromkeys([*notes, *stack.notes, *work.fitted.notes]))
+    analysis = Analysis.of(stack, replace(work.fitted, notes=distinct), runner, path)
+    return replace(analysis, selection=selection, map=shown)
 
 
 def find_classes(
@@ -94,6 +99,23 @@ def find_classes(
 
     with runner_at(scheduler, progress) as runner:
         return ParticleSelection(classify(analysis.stack, analysis.fitted, settings, runner, show))
+
+
+def find_map(
+    outcome: Outcome, settings: MapSettings, scheduler: str, progress: Reporter
+) -> ShownMap:
+    due = 0.0
+
+    def show(volume: Volume) -> None:
+        nonlocal due
+        if (started := time.monotonic()) > due:
+            progress.publish(ball_of(volume, VOXELS))
+            due = started + (time.monotonic() - started) / _SHARE_FOR_DRAWING
+
+    with runner_at(scheduler, progress) as runner:
+        found = reconstruct(outcome.stack, outcome.classes, outcome.mask, settings, runner, show)
+    progress("Drawing", 0, 0)
+    return ShownMap.of(found)
 
 
 def page_of(

@@ -7,8 +7,9 @@ from qtpy.QtWidgets import QSpinBox
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.pipeline.running.runner import Runner
-from napari_fbspca.viewer.analysis_view import AnalysisView, Scene
+from napari_fbspca.viewer.analysis_view import AnalysisView
 from napari_fbspca.viewer.preview import PAGE_SIZE
+from napari_fbspca.viewer.scenes import Scene
 from napari_fbspca.widgets.controls import column, named, quietly
 from napari_fbspca.widgets.form import Form
 from napari_fbspca.widgets.job_bar import JobBar

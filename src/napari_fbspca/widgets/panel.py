@@ -16,6 +16,7 @@ from napari_fbspca.widgets.steps.analyse import AnalyseStep
 from napari_fbspca.widgets.steps.classify import ClassifyStep
 from napari_fbspca.widgets.steps.denoise import DenoiseStep
 from napari_fbspca.widgets.steps.eigenimages import EigenimagesStep
+from napari_fbspca.widgets.steps.map import MapStep
 from napari_fbspca.widgets.steps.particles import ParticlesStep
 from napari_fbspca.widgets.steps.save import SaveStep
 from napari_fbspca.widgets.steps.select import SelectStep
@@ -34,7 +35,7 @@ class Panel(Dock):
         particles = ParticlesStep(self.stacks)
         analyse = AnalyseStep(self.stacks, particles.microscope)
         self._eigenimages = EigenimagesStep(self.stacks)
-        later = DenoiseStep, ClassifyStep, SelectStep, SaveStep
+        later = DenoiseStep, ClassifyStep, SelectStep, MapStep, SaveStep
         steps: list[Step] = [
             particles,
             analyse,
@@ -105,7 +106,8 @@ class Panel(Dock):
         )
         is_at_hand = status.button is None and upcoming in self._unfolded
         self._next.setVisible(status.state not in (State.RUNNING, State.DONE) and not is_at_hand)
-        notes = self.stacks.view.fitted.notes if self.stacks.view else ()
+        view = self.stacks.view
+        notes = (*view.fitted.notes, *(view.map.found.notes if view.map else ())) if view else ()
         self._doubts.setText(" ".join(note for note in notes if isinstance(note, Doubt)))
         self._doubts.setVisible(bool(self._doubts.text()))
 

@@ -11,6 +11,7 @@ _BADGE = "color: white; margin: 4px 0; padding: 0 5px; border-radius: 3px; font-
 _STATES = {
     State.WAITING: ("", GREY),
     State.READY: ("to do", BLUE),
+    State.OPTIONAL: ("optional", GREY),
     State.RUNNING: ("● running", BLUE),
     State.DONE: ("✓ done", GREEN),
     State.OUT_OF_DATE: ("↻ out of date", ORANGE),

@@ -10,10 +10,10 @@ from napari_fbspca import fit, load_classes, load_model, open_stack
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.samples import realistic_stack
 from napari_fbspca.io.stack import as_stack
-from napari_fbspca.pipeline.classes.class_file import saved_stack
 from napari_fbspca.pipeline.pca import model_file
 from napari_fbspca.pipeline.pca.compatibility import check_saved_model
 from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.pipeline.work_file import Work
 from tests.synthetic import SAVED, particles, save_mrc
 
 # Written by earlier releases. Never regenerate these: every later release must read them.
@@ -126,8 +126,9 @@ def test_a_cut_or_altered_file_is_right_or_refused(tmp_path_factory, share, valu
 
 def test_saved_classes_of_a_later_round_find_their_particles_again():
     original, path = as_stack(particles(300, 16)), SAVED / "classes-v2-round.npz"
-    later = saved_stack(path, original)
+    derivation = Work.load(path, Runner()).derivation
+    later = derivation.applied_to(original)
     assert (later.round, later.numbers.tolist()) == (2, list(range(50, 300)))
     assert later.metadata.origins.tolist() == [[0.25, -0.5]] * 250
     assert len(load_classes(path).labels) == 250
-    assert saved_stack(path, original.select(slice(100))) is None
+    assert derivation.applied_to(original.select(slice(100))) is None

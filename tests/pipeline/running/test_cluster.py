@@ -15,12 +15,17 @@ from distributed import Client, LocalCluster
 
 from napari_fbspca import Model, fit, open_stack
 from napari_fbspca.cli import main
+from napari_fbspca.core.maps import ab_initio
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.samples import realistic_stack, sample_stack
+from napari_fbspca.io.stack import as_stack
+from napari_fbspca.pipeline.maps.reconstruct import reconstruct
+from napari_fbspca.pipeline.maps.settings import MapSettings
 from napari_fbspca.pipeline.pca.fit import fit as run
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.running import cluster
 from napari_fbspca.pipeline.running.cluster import ClusterRunner
+from napari_fbspca.pipeline.running.runner import Runner
 from tests.synthetic import add_noise, particles, save_mrc
 
 IMAGES = add_noise(particles(3000, 24), 1)
@@ -157,3 +162,18 @@ def test_losing_the_scheduler_in_mid_fit_gives_a_message():
         lost = Client(local.scheduler_address, timeout=2, set_as_default=False)
         with lost, pytest.raises(InputError, match="the cluster failed"):
             run(sample_stack(10**6, 24), Settings(), ClusterRunner(shut_down, client=lost))
+
+
+def test_the_cluster_gives_the_map_that_threads_give(client, monkeypatch):
+    monkeypatch.setattr(ab_initio, "STARTS", 1)
+    monkeypatch.setattr(cluster, "_BATCHES_PER_TASK", 1)
+    images = add_noise(particles(300, 20), 0.5)
+    model = fit(images, radius=9, centre="off")
+    classes, everyone = model.classify(images, classes=2)._found, np.ones(300, bool)
+    here, there = (
+        reconstruct(as_stack(images), classes, everyone, MapSettings(), runner)
+        for runner in (Runner(), ClusterRunner(client=client))
+    )
+    assert here.voxels().max() > 0
+    np.testing.assert_allclose(there.voxels(), here.voxels(), atol=1e-3 * here.voxels().max())
+    np.testing.assert_allclose(there.poses.confidence, here.poses.confidence, atol=1e-3)

@@ -180,17 +180,22 @@ def _unpack(packed: RawImages, stream: BufferedIOBase) -> RawImages:
     return images
 
 
-def stack_header(
-    shape: tuple[int, int, int], pixel_size: float | None, statistics: tuple[float, ...]
+def new_header(
+    shape: tuple[int, int, int],
+    pixel_size: float | None,
+    statistics: tuple[float, ...],
+    *,
+    is_volume: bool = False,
 ) -> bytes:
     """A fresh header for little-endian float32; `statistics` are min, max, mean and rms."""
     header = np.zeros((), HEADER_DTYPE.newbyteorder("<"))
     count, height, width = shape
+    depth = count if is_volume else 1
     fields = {
-        "nx": width, "ny": height, "nz": count, "mode": 2, "mx": width, "my": height, "mz": 1,
-        "cella": tuple((pixel_size or 0) * length for length in (width, height, 1)),
-        "cellb": (90, 90, 90), "mapc": 1, "mapr": 2, "maps": 3, "ispg": 0, "nversion": 20141,
-        "map": b"MAP ", "machst": (0x44, 0x44, 0, 0), "nlabl": 1,
+        "nx": width, "ny": height, "nz": count, "mode": 2, "mx": width, "my": height, "mz": depth,
+        "cella": tuple((pixel_size or 0) * length for length in (width, height, depth)),
+        "cellb": (90, 90, 90), "mapc": 1, "mapr": 2, "maps": 3, "ispg": int(is_volume),
+        "nversion": 20141, "map": b"MAP ", "machst": (0x44, 0x44, 0, 0), "nlabl": 1,
     }  # fmt: skip
     fields |= dict(zip(("dmin", "dmax", "dmean", "rms"), statistics, strict=True))
     for name, value in fields.items():

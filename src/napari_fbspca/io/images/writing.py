@@ -1,4 +1,4 @@
-"""Writing stacks, in batches that may arrive in any order and from any process."""
+"""Writing maps, and stacks in batches that may arrive in any order and from any process."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from napari_fbspca.io.images import mrc
 from napari_fbspca.io.images.files import TIFF_SUFFIXES, has_suffix
 
 STACK_SUFFIXES = ".mrcs", ".mrc", *TIFF_SUFFIXES
+MAP_SUFFIXES = ".mrc", ".map"
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class Statistics:
         deviations = (images - mean).reshape(len(images), -1)
         squares = np.vecdot(deviations, deviations).sum(dtype=float)
         return cls(images.size, float(images.min()), float(images.max()), float(mean), squares)
+
+    @property
+    def for_header(self) -> tuple[float, ...]:
+        return self.low, self.high, self.mean, np.sqrt(self.squared_deviations / self.count)
 
     def __add__(self, other: "Statistics") -> "Statistics":
         count, gap = self.count + other.count, other.mean - self.mean
@@ -87,13 +92,24 @@ def write_stack(
             offset = start_stack(draft, shape, pixel_size)
         total = reduce(add, fill(Draft(draft, offset)))
         if not is_tiff:
-            rms = np.sqrt(total.squared_deviations / total.count)
             with draft.open("r+b") as file:
-                file.write(
-                    mrc.stack_header(shape, pixel_size, (total.low, total.high, total.mean, rms))
-                )
+                file.write(mrc.new_header(shape, pixel_size, total.for_header))
 
 
 def write_images(path: Path, images: Array, pixel_size: float | None) -> None:
     """`write_stack` for images that are all at hand."""
     write_stack(path, images.shape, pixel_size, lambda draft: [draft.put(0, images)])
+
+
+def check_map_name(path: Path) -> None:
+    if not has_suffix(path, MAP_SUFFIXES):
+        raise InputError(f"{path}: a map is written as one MRC volume. End the name in .mrc.")
+
+
+def write_map(path: Path, voxels: Array, pixel_size: float | None) -> None:
+    """(z, y, x), as float32, atomically."""
+    check_map_name(path)
+    with replacing(path) as draft:
+        statistics = Draft(draft, mrc.HEADER_BYTES).put(0, voxels).for_header
+        with draft.open("r+b") as file:
+            file.write(mrc.new_header(voxels.shape, pixel_size, statistics, is_volume=True))

@@ -41,6 +41,9 @@ def write_star(path: Path, stack: Stack, listed: ParticleList | None) -> list[st
     else:
         optics, on_placeholders = _optics(stack, listed)
         tables, notes = _new_tables(stack, stacks, optics), notes + on_placeholders
+    if (angles := stack.metadata.euler_angles) is not None:
+        for name, column in zip(("Rot", "Tilt", "Psi"), angles.T, strict=True):
+            particle_table(tables).put(f"rlnAngle{name}", [f"{value:.3f}" for value in column])
     if flag := FLAGS.get(stack.metadata.applied):
         _put_flag(tables, flag)
     # The version line promises an optics table, and RELION refuses a file that breaks the promise.

@@ -30,6 +30,7 @@ from napari_fbspca.pipeline.classes.classification import (
 from napari_fbspca.pipeline.classes.denoise import ClassDenoiser
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.centring import first_shift_prior, read_particles
+from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.running.blas import single_threaded_blas
 from napari_fbspca.pipeline.running.runner import Rounds, Runner
@@ -80,7 +81,8 @@ def classify(
     if count == 1 and settings.classes is None:
         summary += " The particles differ too little to be told apart in this noise."
     found = replace(none, averages=averages, assignments=assignments, summary=summary)
-    return replace(found, leftover=_leftover(found, stack, runner))
+    sound = stack.select(assignments.confidence >= 0.5)
+    return replace(found, leftover=leftover_variance(found.denoiser(), sound, runner))
 
 
 def check_settings(settings: ClassSettings, stack: Stack) -> None:
@@ -140,9 +142,8 @@ def _learn(
     return None if templates is None else learner.fine(templates, plan.band(FINE_CYCLES))
 
 
-def _leftover(found: Classification, stack: Stack, runner: Runner) -> Array | None:
-    """How much sound particles still differ from their classes, along each eigenimage."""
-    denoiser, sound = found.denoiser(), stack.select(found.assignments.confidence >= 0.5)
+def leftover_variance(denoiser: Denoiser, sound: Stack, runner: Runner) -> Array | None:
+    """How much sound particles still differ from their templates, along each eigenimage."""
     if not len(sound) or not isinstance(denoiser, ClassDenoiser):
         return None
     sample = sound.spread(_CALIBRATING_PARTICLES)

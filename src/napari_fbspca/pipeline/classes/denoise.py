@@ -7,6 +7,7 @@ import numpy as np
 from napari_fbspca.core import fourier
 from napari_fbspca.core.classes.averages import Averages
 from napari_fbspca.core.classes.residual import ResidualFilter
+from napari_fbspca.core.maps.projections import Projections
 from napari_fbspca.core.matching.matches import POSE_NATS, Matches
 from napari_fbspca.core.pca.moments import Observed
 from napari_fbspca.core.types import Array, Images
@@ -16,14 +17,14 @@ from napari_fbspca.pipeline.pca.denoise import Denoiser, Estimate
 from napari_fbspca.pipeline.running.transforms import transform_for
 
 BORROWS = (
-    "This estimate borrows from other particles. A detail in it may come from the class, "
+    "This estimate borrows from other particles. A detail in it may come from them, "
     "and not from this particle."
 )
 
 
 @dataclass(frozen=True, eq=False)
 class ClassDenoiser(Denoiser):
-    averages: Averages
+    averages: Averages | Projections  # a map is a set of classes too
     residual: ResidualFilter
 
     def estimate(self, stack: Stack) -> Estimate:

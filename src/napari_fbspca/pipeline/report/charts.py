@@ -1,10 +1,11 @@
-"""The report's two plots, as SVG."""
+"""The report's plots, as SVG."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from napari_fbspca.core.maps.halves import THRESHOLD, Agreement
 from napari_fbspca.core.pca.rank import noise_edge
 from napari_fbspca.core.pca.spectrum import Spectrum
 from napari_fbspca.core.pca.symmetry import outstanding_k, shares_by_k
@@ -16,23 +17,25 @@ _NOISE_SHOWN = 3  # eigenvalues below the edge, for each k; the others would onl
 
 @dataclass(frozen=True)
 class _Axes:
-    """k runs to the right, from 0."""
+    """Whole numbers run to the right, from 0: k, unless `across` says otherwise."""
 
-    orders: int
+    count: int
     low: float
     high: float
+    across: str = "k"
+    numerals: Mapping[float, str] | None = None
 
     def x(self, k: float) -> float:
-        return round(_MARGIN + (k + 0.5) / self.orders * (_WIDTH - _MARGIN - 10), 1)
+        return round(_MARGIN + float(k + 0.5) / self.count * (_WIDTH - _MARGIN - 10), 1)
 
     def y(self, value: float) -> float:
         height = (max(value, self.low) - self.low) / (self.high - self.low)
         return round(10 + float(1 - height) * (_HEIGHT - _MARGIN), 1)
 
     def chart(self, title: str, ticks: Mapping[float, str], marks: Iterable[Markup]) -> Markup:
-        left, right, bottom = self.x(-0.5), self.x(self.orders - 0.5), self.y(self.low)
+        left, right, bottom = self.x(-0.5), self.x(self.count - 0.5), self.y(self.low)
         frame = [
-            tag("text", "k", x=(left + right) / 2, y=_HEIGHT - 6, text_anchor="middle"),
+            tag("text", self.across, x=(left + right) / 2, y=_HEIGHT - 6, text_anchor="middle"),
             tag(
                 "text",
                 title,
@@ -43,10 +46,15 @@ class _Axes:
         for value, label in ticks.items():
             frame.append(tag("path", d=f"M{left} {self.y(value)}H{right}", class_="grid"))
             frame.append(tag("text", label, x=left - 4, y=self.y(value) + 4, text_anchor="end"))
-        for k in range(0, self.orders, 1 + self.orders // 16):
-            frame.append(tag("text", k, x=self.x(k), y=bottom + 16, text_anchor="middle"))
-        box = f"0 0 {_WIDTH} {_HEIGHT}"
-        return tag("svg", *frame, *marks, viewBox=box, role="img", aria_label=f"{title} by k")
+        numerals = self.numerals or {k: str(k) for k in range(0, self.count, 1 + self.count // 16)}
+        for k, label in numerals.items():
+            frame.append(tag("text", label, x=self.x(k), y=bottom + 16, text_anchor="middle"))
+        box, name = f"0 0 {_WIDTH} {_HEIGHT}", f"{title} by {self.across}"
+        return tag("svg", *frame, *marks, viewBox=box, role="img", aria_label=name)
+
+    def line(self, points: Iterable[tuple[float, float]], kind: str = "") -> Markup:
+        places = " ".join(f"{self.x(k)},{self.y(value)}" for k, value in points)
+        return tag("polyline", points=places, class_=kind)
 
 
 def spectrum_chart(spectrum: Spectrum) -> Markup:
@@ -62,11 +70,10 @@ def spectrum_chart(spectrum: Spectrum) -> Markup:
         for k, b in enumerate(blocks)
         for l, h in enumerate(heights[k])
     ]
-    edge = " ".join(f"{axes.x(k)},{axes.y(height)}" for k, height in enumerate(edges))
     steps = (1, 2, 5) if axes.high < 2 else (1,)
     values = [step * 10**power for power in range(int(axes.high) + 1) for step in steps]
     ticks = {float(np.log10(v)): f"{v:.4g}" for v in values if np.log10(v) < axes.high}
-    return axes.chart("eigenvalue / noise", ticks, [*points, tag("polyline", points=edge)])
+    return axes.chart("eigenvalue / noise", ticks, [*points, axes.line(enumerate(edges))])
 
 
 def shares_chart(spectrum: Spectrum) -> Markup:
@@ -84,3 +91,11 @@ def shares_chart(spectrum: Spectrum) -> Markup:
     step = next(step for step in (0.005, 0.01, 0.02, 0.05, 0.1, 0.2) if 6 * step > axes.high)
     ticks = {float(share): f"{100 * share:g}%" for share in np.arange(0, axes.high, step)}
     return axes.chart("share of the signal", ticks, bars)
+
+
+def agreement_chart(agreement: Agreement, radius: float, unit: str) -> Markup:
+    last = float(agreement.cycles[-1])
+    axes = _Axes(int(last) + 2, 0, 1.02, f"resolution, {unit}", agreement.wavelengths(radius))
+    curve = axes.line(zip(agreement.cycles, agreement.correlations, strict=True), "curve")
+    marks = [axes.line([(0, THRESHOLD), (last, THRESHOLD)]), curve]
+    return axes.chart("shell correlation", {0: "0", 0.5: "0.5", 1: "1"}, marks)

@@ -21,6 +21,7 @@ from napari_fbspca.pipeline.outcome import Outcome
 from napari_fbspca.pipeline.pca import describing
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.report.charts import shares_chart, spectrum_chart
+from napari_fbspca.pipeline.report.map_section import map_section
 from napari_fbspca.pipeline.report.markup import Markup, figure, sheet, table, tag
 from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.wording import counted
@@ -42,11 +43,13 @@ th { text-align: left; font-weight: normal; color: #57606a; padding-right: 1.5em
      white-space: nowrap; vertical-align: top }
 .sheet { display: flex; flex-wrap: wrap; gap: 10px; margin: 10px 0 }
 figure { margin: 0; width: 112px; font-size: 12px; text-align: center; break-inside: avoid }
+.large { width: 234px } .wide { width: 600px; image-rendering: pixelated }
 img { display: block; width: 100% }
 .dropped { color: #cf222e } .dropped img { opacity: 0.4 }
 svg { width: 480px; max-width: 100%; font-size: 12px }
 .signal { fill: #3d8fe0 } .noise { fill: #b4bac2 } .outstanding { fill: #e08a1e }
 .grid { stroke: #e4e7eb } polyline { fill: none; stroke: #e08a1e }
+.curve { stroke: #3d8fe0; stroke-width: 2 }
 """)
 
 
@@ -58,18 +61,18 @@ def check_report_name(path: Path) -> None:
 def write_report(path: Path, outcome: Outcome, runner: Runner) -> None:
     stack, fitted = outcome.stack, outcome.fitted
     title = f"FBsPCA of {stack.path.name if stack.path else stack.name}"
-    notes = [*dict.fromkeys([*fitted.notes, *stack.notes])]
     body = [
         tag("h1", title),
         tag("p", describing.headline(fitted), " ", describing.describe_symmetry(fitted.spectrum)),
         tag("h2", "Particles and settings"),
         table(_particles(stack) | _settings(outcome)),
         tag("h2", "Notes"),
-        tag("ul", *(tag("li", note) for note in notes)),
+        tag("ul", *(tag("li", note) for note in outcome.notes)),
         *_eigenimages(fitted, runner),
         *_spectrum(fitted),
         *_examples(outcome, runner),
         *(_classes(outcome.classification, outcome.mask) if outcome.classification else ()),
+        *(map_section(outcome.reconstruction) if outcome.reconstruction else ()),
         tag("p", tag("small", f"Written by napari-fbspca {version('napari-fbspca')}.")),
     ]
     head = [
@@ -98,6 +101,8 @@ def _particles(stack: Stack) -> dict[str, object]:
 def _settings(outcome: Outcome) -> dict[str, object]:
     settings = asdict(outcome.fitted.settings)
     settings |= asdict(outcome.classification.settings) if outcome.classification else {}
+    if (found := outcome.reconstruction) is not None:
+        settings |= {"symmetry": found.settings.symmetry, "seed of the map": found.settings.seed}
 
     def spelt(value: object) -> object:
         if isinstance(value, bool):

@@ -7,8 +7,9 @@ from qtpy.QtWidgets import QCheckBox, QSpinBox
 
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.viewer import tasks
-from napari_fbspca.viewer.analysis_view import AnalysisView, Scene
+from napari_fbspca.viewer.analysis_view import AnalysisView
 from napari_fbspca.viewer.open_stacks import OpenStacks
+from napari_fbspca.viewer.scenes import Scene
 from napari_fbspca.viewer.selection import ParticleSelection
 from napari_fbspca.widgets.controls import button, named, row
 from napari_fbspca.widgets.form import Form

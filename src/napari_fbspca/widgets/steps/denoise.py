@@ -8,14 +8,23 @@ from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.pipeline.classes.denoise import BORROWS
 from napari_fbspca.pipeline.pca.describing import describe_choice
 from napari_fbspca.viewer import tasks
-from napari_fbspca.viewer.analysis_view import AnalysisView, Scene
+from napari_fbspca.viewer.analysis_view import AnalysisView
 from napari_fbspca.viewer.open_stacks import OpenStacks
+from napari_fbspca.viewer.scenes import Method, Scene
 from napari_fbspca.widgets.controls import Chooser, NumberRow, button, text_label
 from napari_fbspca.widgets.form import Form
 from napari_fbspca.widgets.pager import Pager
 from napari_fbspca.widgets.steps.step import ResultStep, State, Status
 
-_METHODS = {False: "each particle alone", True: "with its class"}
+_METHODS = {
+    Method.WIENER: "each particle alone",
+    Method.CLASSES: "with its class",
+    Method.MAP: "with the 3D map",
+}
+_LACKING = {
+    Method.CLASSES: "There are no classes yet. Press Classify first.",
+    Method.MAP: "There is no map yet. Press Reconstruct under Map first.",
+}
 _WEIGHTS = {True: "Wiener", False: "plain projection"}
 _SCENES = {
     Scene.DENOISED: "raw and denoised",
@@ -41,7 +50,7 @@ class DenoiseStep(ResultStep):
         self.refresh()
 
     def _add_filter(self) -> None:
-        tooltip = "Classes give a sharper estimate, but one that borrows from other particles."
+        tooltip = "Classes or a map give a sharper estimate, but borrow from other particles."
         self._method = Chooser("method", tooltip, _METHODS, self._on_method)
         self._count = NumberRow("components", "Fewer is smoother; more keeps detail and noise.")
         self._count.slider.valueChanged.connect(lambda count: self._change(components=count))
@@ -60,7 +69,7 @@ class DenoiseStep(ResultStep):
 
     def status(self) -> Status:
         view = self.stacks.view
-        return Status(State.DONE, _METHODS[view.by_classes]) if view else Status(State.WAITING)
+        return Status(State.DONE, _METHODS[view.method]) if view else Status(State.WAITING)
 
     def on_chosen(self) -> None:
         if view := self.stacks.view:
@@ -78,13 +87,14 @@ class DenoiseStep(ResultStep):
         count = kept if choice.components is None else choice.components
         self._count.display(count, 0, min(len(spectrum.ranking), max(3 * kept, 100)))
         self._max_k.display(highest if choice.max_k is None else choice.max_k, 0, highest)
-        self._method.display(view.by_classes)
+        self._method.display(view.method)
+        borrows = view.method is not Method.WIENER
         self._weights.display(choice.wiener)
         self._scene.display(view.scene)
-        self._automatic.setEnabled(choice != Choice() or view.by_classes)
+        self._automatic.setEnabled(choice != Choice() or borrows)
         for control in self._count, self._max_k, self._weights:
-            control.setDisabled(view.by_classes)
-        self._about.setText(BORROWS if view.by_classes else describe_choice(view.denoiser.filter))
+            control.setDisabled(borrows)
+        self._about.setText(BORROWS if borrows else describe_choice(view.denoiser.filter))
         if view.scene is Scene.PAGE:
             stack = view.analysis.stack
             page = partial(tasks.page_of, view.denoiser, stack, range(len(stack)))
@@ -96,10 +106,10 @@ class DenoiseStep(ResultStep):
         self._shown = None
         self._pager.hide()
 
-    def _on_method(self, by_classes: bool) -> None:
-        self.view.choose(self.view.choice, by_classes=by_classes)
-        if by_classes and not self.view.by_classes:
-            self._about.setText("There are no classes yet. Press Classify first.")
+    def _on_method(self, method: Method) -> None:
+        self.view.choose(self.view.choice, method)
+        if method is not self.view.method:
+            self._about.setText(_LACKING[method])
 
     def _change(self, **changes: Any) -> None:
         self.view.choose(replace(self.view.choice, **changes))

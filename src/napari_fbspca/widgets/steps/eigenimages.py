@@ -6,8 +6,9 @@ from qtpy.QtWidgets import QCheckBox, QDial
 from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.core.pca.symmetry import outstanding_k
 from napari_fbspca.pipeline.pca.describing import describe_component, describe_share
-from napari_fbspca.viewer.analysis_view import AnalysisView, Part, Scene
+from napari_fbspca.viewer.analysis_view import AnalysisView
 from napari_fbspca.viewer.open_stacks import OpenStacks
+from napari_fbspca.viewer.scenes import Part, Scene
 from napari_fbspca.widgets.controls import (
     Chooser,
     NumberRow,
@@ -106,10 +107,10 @@ class EigenimagesStep(ResultStep):
 
     def on_chosen(self) -> None:
         if view := self.stacks.view:
-            view.show_scene(Scene.DENOISED if view.scene.is_sheet else view.scene)
+            view.show_scene(Scene.DENOISED if view.scene.is_alone else view.scene)
 
     def display(self, view: AnalysisView) -> None:
-        if view.scene.is_sheet:  # the next frame would leave it
+        if view.scene.is_alone:  # the next frame would leave it
             self._set_playing(False)
         self._angle.display(round(view.angle), 0, 360)
         self._part.display(view.part)

@@ -1,13 +1,14 @@
 """Taking the results away."""
 
 from napari_fbspca.viewer.analysis_view import AnalysisView
-from napari_fbspca.viewer.exports import CLASS_EXPORTS, MODEL_EXPORTS, REPORT
+from napari_fbspca.viewer.exports import CLASS_EXPORTS, MAP_EXPORTS, MODEL_EXPORTS, REPORT
 from napari_fbspca.viewer.open_stacks import OpenStacks
 from napari_fbspca.widgets.export import CommandLine, ExportRow
 from napari_fbspca.widgets.form import Form
 from napari_fbspca.widgets.steps.step import State, Status, Step
 
-_ADVICE = "Drop the classes that are junk. Then continue with the selection, or save it."
+_ADVICE = "Drop the classes that are junk. Then save the selection, go on with it, or make a map."
+_AFTER_A_MAP = "Look through the map's checks. Then save it, and its poses for RELION."
 _NOTHING_KEPT = "No particle is kept. Click a class to keep it, or press All under Select."
 
 
@@ -21,6 +22,7 @@ class SaveStep(Step):
         self._form, self._rows = Form(), list[ExportRow]()
         self.column.addWidget(self._form.native)
         offers = [("Classes", "export_classes", CLASS_EXPORTS)] * classes
+        offers += [("Map", "export_map", MAP_EXPORTS)] * (classes and model)
         offers += [("Analysis", "export", MODEL_EXPORTS), ("Report", "report", [REPORT])] * model
         for label, name, kinds in offers:
             self._rows.append(export := ExportRow(name, kinds, stacks))
@@ -51,7 +53,8 @@ class SaveStep(Step):
         saved = [export.last[view.source] for export in self._rows if view.source in export.last]
         if not saved:
             is_empty = view.selection is not None and not view.selection.mask.any()
-            return Status(State.READY, "", _NOTHING_KEPT if is_empty else _ADVICE)
+            advice = _AFTER_A_MAP if view.map and view.map.pictures else _ADVICE
+            return Status(State.READY, "", _NOTHING_KEPT if is_empty else advice)
         if stale := [file for file in saved if not file.is_current(view)]:
             advice = "The results have changed since you saved them."
             return Status(State.OUT_OF_DATE, stale[0].path.name, advice)

@@ -8,9 +8,10 @@ from qtpy.QtWidgets import QWidget
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.viewer import tasks
-from napari_fbspca.viewer.analysis_view import AnalysisView, Scene
+from napari_fbspca.viewer.analysis_view import AnalysisView
 from napari_fbspca.viewer.class_sheet import Order
 from napari_fbspca.viewer.open_stacks import OpenStacks
+from napari_fbspca.viewer.scenes import Scene
 from napari_fbspca.viewer.selection import ParticleSelection
 from napari_fbspca.widgets.class_gallery import ClassGallery
 from napari_fbspca.widgets.class_plots import ConfidencePlot, ScatterPlot

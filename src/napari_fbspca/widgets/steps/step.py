@@ -18,6 +18,7 @@ _PROVISIONAL = "Provisional: from a part of the stack."
 class State(Enum):
     WAITING = auto()  # for an earlier step
     READY = auto()
+    OPTIONAL = auto()  # ready, but the next steps do without it
     RUNNING = auto()
     DONE = auto()
     OUT_OF_DATE = auto()

@@ -1,0 +1,103 @@
+"""From a job's arguments to its stack, model, classes and map: loaded where they were saved."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Collection
+from dataclasses import fields
+from typing import Any
+
+from napari_fbspca.core.pca.choice import Choice
+from napari_fbspca.core.pca.spectrum import Component
+from napari_fbspca.errors import InputError, InputWarning, about
+from napari_fbspca.io.opening import open_stack
+from napari_fbspca.io.optics import QUANTITIES
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.classes.classification import Classification
+from napari_fbspca.pipeline.classes.classify import check_settings, classify
+from napari_fbspca.pipeline.classes.settings import ClassSettings
+from napari_fbspca.pipeline.maps.reconstruct import confident, reconstruct
+from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
+from napari_fbspca.pipeline.maps.settings import MapSettings
+from napari_fbspca.pipeline.pca.compatibility import check_saved_model
+from napari_fbspca.pipeline.pca.fit import fit
+from napari_fbspca.pipeline.pca.settings import Settings
+from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.pipeline.work_file import Work
+
+
+def open_input(arguments: Namespace) -> Stack:
+    signed_bytes = arguments.bytes and arguments.bytes == "signed"
+    optics = {name: getattr(arguments, name) for name in QUANTITIES}
+    return open_stack(
+        arguments.file, data_dir=arguments.data_dir, signed_bytes=signed_bytes, **optics
+    )
+
+
+def check_options(arguments: Namespace, stack: Stack) -> None:
+    check_settings(ClassSettings(**_given(arguments, ClassSettings)), stack)
+    with about(stack.name):
+        MapSettings(**_given(arguments, MapSettings))
+
+
+def chosen_filter(arguments: Namespace) -> Choice:
+    include, exclude = frozenset(arguments.include), frozenset(arguments.exclude)
+    choice = Choice(arguments.components, arguments.max_k, include, exclude, arguments.wiener)
+    unused = {
+        "wiener": _given(arguments, ClassSettings) or _given(arguments, MapSettings),
+        "classes": choice != Choice() or "symmetry" in arguments,
+        "map": choice != Choice(),
+    }
+    if unused[arguments.method]:
+        raise InputError(
+            f"some options do not apply to --method {arguments.method}. Leave them out."
+        )
+    return choice
+
+
+def fit_or_load(
+    arguments: Namespace, stack: Stack, runner: Runner, wanted: Collection[Component] = ()
+) -> Work:
+    given = _given(arguments, Settings)
+    if arguments.model is None:
+        return Work(fit(stack, Settings(**given), runner, wanted))
+    if given:
+        raise InputError(
+            f"{arguments.model}: a saved model brings its own {', '.join(given)}. "
+            "Leave out that option, or --model."
+        )
+    work = Work.load(arguments.model, runner)
+    for remark in check_saved_model(work.fitted, stack):
+        warnings.warn(f"{stack.name}: {remark}", InputWarning, stacklevel=1)
+    return work
+
+
+def classes_for(
+    arguments: Namespace, stack: Stack, work: Work, runner: Runner, *, of_any_stack: bool = False
+) -> Classification:
+    given, saved = _given(arguments, ClassSettings), work.classes
+    if saved and not given and (of_any_stack or saved.belongs_to(stack)):
+        return saved
+    return classify(stack, work.fitted, ClassSettings(**given), runner)
+
+
+def map_for(
+    arguments: Namespace, stack: Stack, work: Work, runner: Runner, *, of_any_stack: bool = False
+) -> Reconstruction:
+    """From the saved selection, if there is one. A seed alone does not replace saved classes."""
+    given, saved = _given(arguments, MapSettings), work.classes
+    if saved and _given(arguments, ClassSettings).keys() - given.keys():
+        saved = None
+    is_own = saved is not None and saved.belongs_to(stack)
+    if saved and work.map and not given and (of_any_stack or is_own):
+        return work.map
+    classes = saved if saved and is_own else classes_for(arguments, stack, work, runner)
+    was_sorted = classes is saved and not work.selection.all()
+    selected = work.selection if was_sorted else confident(classes)
+    return reconstruct(stack, classes, selected, MapSettings(**given), runner)
+
+
+def _given(
+    arguments: Namespace, settings: type[Settings | ClassSettings | MapSettings]
+) -> dict[str, Any]:
+    names = {field.name for field in fields(settings)}
+    return {name: value for name, value in vars(arguments).items() if name in names}

@@ -1,0 +1,66 @@
+"""Checking a job's outputs before the work, and telling of them after it."""
+
+import json
+import time
+import warnings
+from argparse import Namespace
+from pathlib import Path
+
+from napari_fbspca.errors import InputError, InputWarning
+from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.images.files import IMAGE_SUFFIXES, has_suffix
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.classes.selection import selection_files
+from napari_fbspca.pipeline.outcome import Outcome
+from napari_fbspca.pipeline.pca.describing import headline
+from napari_fbspca.pipeline.report.page import check_report_name
+
+
+def check_outputs(arguments: Namespace, stack: Stack, *outputs: Path | None) -> None:
+    """The main one, the report, and these."""
+    inputs = stack.files + [arguments.model] * bool(arguments.model)
+    if arguments.report:
+        check_report_name(arguments.report)
+    paths = [path for path in (arguments.output, *outputs, arguments.report) if path is not None]
+    for place, path in enumerate(paths):
+        check_target(path, overwrite=arguments.overwrite, inputs=inputs)
+        if path.resolve() in [other.resolve() for other in paths[:place]]:
+            raise InputError(f"{path}: two outputs have this name. Give each its own.")
+
+
+def check_sorting(arguments: Namespace, stack: Stack, *outputs: Path | None) -> None:
+    """`check_outputs`, for a job that also has a table and a selection."""
+    selected = selection_files(arguments.select, stack) if arguments.select else []
+    check_outputs(arguments, stack, *outputs, arguments.table, *selected)
+    doubt_the_name(arguments.table, ".csv")
+    if not 0 <= (least := arguments.min_confidence) <= 1:
+        fault = f"--min-confidence is {least:g}, but a confidence runs from 0 to 1."
+        if not least < 0:
+            raise InputError(f"{fault} Choose a fraction, such as 0.5.")
+        warnings.warn(f"{fault} All particles are selected.", InputWarning, stacklevel=1)
+
+
+def doubt_the_name(path: Path | None, suffix: str) -> None:
+    if path is not None and has_suffix(path, (*IMAGE_SUFFIXES, ".star", ".cs")):
+        message = f"{path}: this will be a {suffix} file, whatever its name says."
+        warnings.warn(message, InputWarning, stacklevel=1)
+
+
+def summarise(
+    arguments: Namespace, started: float, outcome: Outcome, remarks: list[str], **more: float
+) -> None:
+    seconds, fitted = time.perf_counter() - started, outcome.fitted
+    if not arguments.json:
+        print(*outcome.notes, headline(fitted), *remarks, sep="\n")
+        print(f"Wrote {arguments.output} in {seconds:.1f} s.")
+        return
+    summary = {
+        "output": str(arguments.output),
+        "images": len(outcome.stack),
+        "radius": fitted.preparation.radius,
+        "components": len(fitted.spectrum.kept),
+        "noise_variance": fitted.noise_variance,
+        "notes": [*outcome.notes, *remarks],
+        "seconds": seconds,
+    }
+    print(json.dumps(summary | more))

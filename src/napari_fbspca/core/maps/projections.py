@@ -1,0 +1,31 @@
+"""The clean particle that a map makes of a match."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_fbspca.core.matching.matches import Matches
+from napari_fbspca.core.matching.particles import Particles
+from napari_fbspca.core.matching.search import Matcher
+from napari_fbspca.core.matching.templates import Templates
+from napari_fbspca.core.types import Coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class Projections:
+    """Stands in for class averages."""
+
+    templates: Templates  # on the map's whole band, which may be wider than the matcher's
+    matcher: Matcher
+    sizes: Sequence[int]  # of the basis, by k
+
+    def expected(self, particles: Particles, matches: Matches) -> Coefficients:
+        """The mean of all candidates, centred as the best one says."""
+        band, matches = self.templates.band, matches.widened(self.templates, particles)
+        posed = matches.posed(self.templates.expansions[matches.templates], band.orders)
+        moved = band.moved(posed, matches.shifts[:, :1] - matches.shifts)
+        sizes = self.sizes[: band.orders.max() + 1]
+        expected = [np.zeros((size, 2, len(particles)), np.float32) for size in sizes]
+        band.into_coefficients(np.sum(moved * matches.responsibilities[..., None], 1), expected)
+        return expected

@@ -1,0 +1,44 @@
+"""A density as particles are matched against it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.maps.projector import Projector
+from napari_fbspca.core.maps.views import COARSE_VIEWS
+from napari_fbspca.core.maps.volume import positions, sampled
+from napari_fbspca.core.matching.band import band_of
+from napari_fbspca.core.matching.search import COARSE_CYCLES, FINE_CYCLES, Matcher
+from napari_fbspca.core.matching.templates import ShiftPrior, Templates
+from napari_fbspca.core.types import Array, Volume
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """All views are taken as equally likely. Learnt shares would let a few swallow the rest."""
+
+    projector: Projector
+    volume: Volume
+    noise: Array  # by shell, on its band or a wider one
+    shifts: ShiftPrior
+
+    def through(self, projector: Projector) -> Self:
+        volume = sampled(self.volume, positions(projector.side))
+        return replace(self, projector=projector, volume=volume)
+
+    @cached_property
+    def templates(self) -> Templates:
+        band, expansions = self.projector.band, self.projector.project(self.volume)
+        shares = np.full(len(expansions), 1 / len(expansions))
+        return Templates(band, expansions, shares, self.noise[: len(band.profiles)], self.shifts)
+
+    @cached_property
+    def matcher(self) -> Matcher:
+        band, templates = self.projector.band, self.templates
+        if band.cycles <= COARSE_CYCLES:
+            return Matcher.of(templates)
+        if band.cycles > FINE_CYCLES:
+            templates = templates.within(band_of(band.side, band.radius, FINE_CYCLES))
+        return Matcher.of(templates, self.projector.views.neighbourhoods(COARSE_VIEWS))

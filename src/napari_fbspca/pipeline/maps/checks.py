@@ -1,0 +1,88 @@
+"""Setting a map against what was known of the particles before it."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.maps.autocorrelation import autocorrelation, balanced, clean_factors
+from napari_fbspca.core.maps.projections import Projections
+from napari_fbspca.core.matching.particles import Particles
+from napari_fbspca.core.matching.search import COARSE_CYCLES
+from napari_fbspca.core.types import Array, Coefficients, Spectra
+from napari_fbspca.pipeline.classes.classification import Classification, class_images
+from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
+
+_MOST_CLASSES = 100
+_OUTLINE_CYCLES = 1.5  # per radius; in longer waves all molecules are alike
+_CERTAIN = 100  # nats, so that even a poor match is not taken for an empty box
+_NEAR_UNIFORM = 0.95  # the correlation of what the found views and uniform ones would give
+
+
+@dataclass(frozen=True, eq=False)
+class ClassComparison:
+    """The classes that have selected members, each with the projection that is most like it."""
+
+    classes: Classification
+    labels: Array
+    counts: Array  # of their selected members
+    projections: Coefficients
+    correlations: Array
+
+    @classmethod
+    def of(cls, found: Reconstruction) -> Self:
+        assert found.density is not None
+        assert found.classes.averages is not None
+        classes, labels = found.classes.averages.templates, found.classes.assignments.labels
+        counts = np.bincount(labels[found.selected & (labels >= 0)], minlength=len(classes))
+        shown = np.flatnonzero(counts >= min(1, counts.max()))[:_MOST_CLASSES]
+        band = found.density.projections.templates.band
+        averages = band.render(band.adopt(classes.expansions[shown], classes.band))
+        matched = _match(averages, found.density.projections)
+        return cls(found.classes, shown, counts[shown], *matched)
+
+    def pairs(self) -> Array:
+        """(classes, 2, y, x): the average, and the projection."""
+        projections = class_images(self.classes.fitted, self.projections)
+        return np.stack([self.classes.images()[self.labels], projections], axis=1)
+
+
+def _match(averages: Spectra, projections: Projections) -> tuple[Coefficients, Array]:
+    """They are correlated on the coarse band, where even a small class is not yet noise."""
+    band = projections.templates.band
+    particles = Particles(averages, np.ones((1, len(band.waves)), np.float32))
+    matches = projections.matcher(particles).best(1)
+    matches = replace(matches, evidence=np.full_like(matches.evidence, _CERTAIN))
+    posed = projections.expected(particles, matches)
+    a, b = averages * band.ramps(matches.shifts[:, 0]), band.render(band.from_coefficients(posed))
+    compared = (band.shell_cycles > _OUTLINE_CYCLES) & (band.shell_cycles < COARSE_CYCLES)
+    cross, left, right = (
+        band.sum_by_shell((x * y.conj()).real) @ compared for x, y in ((a, b), (a, a), (b, b))
+    )
+    return posed, cross / np.sqrt(left * right).clip(1e-30)
+
+
+@dataclass(frozen=True, eq=False)
+class KamCheck:
+    """The autocorrelation of the block covariance, which knows no poses, and the map's own."""
+
+    measured: Array  # (degrees, shells, shells)
+    modelled: Array
+
+    @classmethod
+    def of(cls, found: Reconstruction) -> Self | None:
+        """None where the views are so uneven that even a true map would fail."""
+        assert found.density is not None
+        band, views = found.fitted.preparation.band(COARSE_CYCLES), found.density.views
+        projections = found.density.projections.templates.within(band).expansions
+        counts = np.bincount(views.nearest(found.sure_rotations[:, 2]), minlength=len(views))
+        own = autocorrelation(band, projections)
+        as_seen = autocorrelation(band, projections * np.sqrt(counts, dtype=np.float32)[:, None])
+        if cls(*balanced(as_seen, own)).correlation < _NEAR_UNIFORM:
+            return None
+        measured = autocorrelation(band, clean_factors(band, found.fitted.spectrum))
+        return cls(*balanced(measured, own))
+
+    @property
+    def correlation(self) -> float:
+        return float(np.vdot(self.measured, self.modelled))

@@ -1,0 +1,103 @@
+"""The pass over all particles: each one's pose and rating, and the sums of the final map."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core import fourier
+from napari_fbspca.core.classes.confidence import Symptoms, rate
+from napari_fbspca.core.classes.expectation import Members
+from napari_fbspca.core.classes.sums import ClassSums
+from napari_fbspca.core.maps.refinement import HalfMaps
+from napari_fbspca.core.maps.views import Views
+from napari_fbspca.core.matching.search import Matcher
+from napari_fbspca.core.matching.templates import Templates
+from napari_fbspca.core.types import Array
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.maps.reconstruction import Poses
+from napari_fbspca.pipeline.pca.preparation import Preparation
+
+_SUMMED_CANDIDATES = 3  # the others hold little of the probability, and a wide band is dear
+
+
+def halves_of(selected: Array) -> Array:
+    """A 0 or 1 for each particle. The selected ones take turns, and so do the others."""
+    return np.where(selected, np.cumsum(selected), np.cumsum(~selected)).astype(np.int8) % 2
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """By particle, for some rows of the stack."""
+
+    rows: Array
+    rotations: Array
+    shifts: Array
+    symptoms: Symptoms
+
+
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """Of some batches. The sums add, and the lists join."""
+
+    sums: Sequence[ClassSums]  # by half, over the selected particles
+    found: list[Found]
+
+    def __add__(self, other: Self) -> Self:
+        sums = [mine + theirs for mine, theirs in zip(self.sums, other.sums, strict=True)]
+        return type(self)(sums, self.found + other.found)
+
+    def poses(self, by_classes: Array) -> Poses:
+        """The confidence is the geometric mean of the map's, and that which the classes gave."""
+        rows = np.concatenate([part.rows for part in self.found])
+        _, by_map = rate(np.zeros_like(rows), Symptoms.joined([p.symptoms for p in self.found]))
+        rotations = np.concatenate([part.rotations for part in self.found], dtype=np.float32)
+        shifts = np.concatenate([part.shifts for part in self.found], dtype=np.float32)
+        order = np.argsort(rows)
+        return Poses(rotations[order], shifts[order], np.sqrt(by_map[order] * by_classes))
+
+
+@dataclass(frozen=True, eq=False)
+class Poser:
+    """A particle is posed by its own half's map, so that the halves stay independent.
+
+    It is rated by the other's, which cannot have learnt its noise.
+    """
+
+    plan: Preparation
+    views: Views
+    matchers: Sequence[Matcher]  # by half
+    wide: Templates  # for the band and the noise of the sums
+    selected: Array
+    halves: Array
+
+    @classmethod
+    def of(cls, plan: Preparation, maps: HalfMaps, selected: Array) -> Self:
+        first, matchers = maps.references[0], [half.matcher for half in maps.references]
+        return cls(
+            plan, first.projector.views, matchers, first.templates, selected, halves_of(selected)
+        )
+
+    def __call__(self, stack: Stack, start: int) -> Posed:
+        batch = self.plan.prepare(stack)
+        everyone = self.plan.particles(batch, fourier.forward(batch.images), self.wide.band)
+        centring = np.zeros((len(stack), 2)) if batch.shifts is None else batch.shifts
+        sums, found = [], []
+        for half, (own, other) in enumerate([self.matchers, self.matchers[::-1]]):
+            rows = np.flatnonzero(self.halves[start : start + len(stack)] == half)
+            if not len(rows):
+                sums.append(ClassSums.none(self.wide))
+                continue
+            particles = everyone[rows]
+            coarse = own.coarsely(particles)
+            matches, unbiased = own.refined(particles, coarse), other.refined(particles, coarse)
+            summed = matches.best(_SUMMED_CANDIDATES).widened(self.wide, particles)
+            sums.append(ClassSums.of(particles, self.wide, summed, self.selected[start + rows]))
+            shifts = centring[rows] + matches.shifts[:, 0] * matches.presence[:, None]
+            symptoms = Symptoms.of(
+                Members.of(particles, other.templates, unbiased), other.templates
+            )
+            rotations = self.views.poses(matches)
+            found.append(Found(start + rows, rotations, shifts * self.plan.binning, symptoms))
+        return Posed(sums, found)

@@ -1,0 +1,152 @@
+"""The result of a reconstruction, and what can be drawn from it."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from napari_fbspca.core.classes.residual import ResidualFilter
+from napari_fbspca.core.maps.halves import Agreement
+from napari_fbspca.core.maps.projections import Projections
+from napari_fbspca.core.maps.reference import Reference
+from napari_fbspca.core.maps.views import Views, turned
+from napari_fbspca.core.maps.volume import ball_of, contrast, inverted, low_passed, sampled
+from napari_fbspca.core.types import Array, Rotations, Shifts, Volume
+from napari_fbspca.io.notes import Doubt
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.classes.classification import Classification
+from napari_fbspca.pipeline.classes.denoise import ClassDenoiser
+from napari_fbspca.pipeline.maps.settings import MapSettings
+from napari_fbspca.pipeline.pca.denoise import Denoiser
+from napari_fbspca.pipeline.pca.fitted import Fitted
+
+LARGEST_BOX = 256
+"""Voxels a side. A first map has far fewer details than that."""
+
+_MOST_DIRECTIONS = 20_000  # with their symmetric copies; more show the spread no better
+
+
+@dataclass(frozen=True, eq=False)
+class Poses:
+    """By particle. Moved by its shift, it looks like the map's projection under its rotation."""
+
+    rotations: Rotations
+    shifts: Shifts
+    confidence: Array
+
+    @classmethod
+    def none(cls, count: int) -> Self:
+        zeros = np.zeros((count, 2), np.float32)
+        return cls(np.tile(np.eye(3, dtype=np.float32), (count, 1, 1)), zeros, zeros[:, 0])
+
+    @property
+    def euler_angles(self) -> Array:
+        """(n, 3): RELION's rot, tilt and psi, in degrees."""
+        angles: Array = Rotation.from_matrix(self.rotations.mT).as_euler("ZYZ", degrees=True)
+        return angles
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """In the units of the prepared images."""
+
+    volume: Volume
+    agreement: Agreement
+    views: Views
+    projections: Projections  # in either hand, they are the same images
+
+    @classmethod
+    def of(cls, fitted: Fitted, reference: Reference, agreement: Agreement) -> Self:
+        sizes = fitted.transform.basis.sizes
+        projections = Projections(reference.templates, reference.matcher, sizes)
+        return cls(reference.volume, agreement, reference.projector.views, projections)
+
+    def to_view(self, side: int) -> Volume:
+        """Without the noise past its resolution, which would roughen a surface."""
+        return ball_of(low_passed(self.volume, self.agreement.limit + 0.5), side)
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """What the public `Map` wraps."""
+
+    classes: Classification
+    settings: MapSettings
+    selected: Array  # a mask of the particles that it was made from
+    poses: Poses
+    notes: tuple[str, ...]  # what was found, or why there is no map
+    density: Density | None = None
+    leftover: Array | None = None  # as `ResidualFilter` takes it
+
+    @property
+    def fitted(self) -> Fitted:
+        return self.classes.fitted
+
+    @property
+    def summary(self) -> str:
+        return " ".join(self.notes)
+
+    @property
+    def doubts(self) -> list[str]:
+        return [note for note in self.notes if isinstance(note, Doubt)]
+
+    @property
+    def radius(self) -> float:
+        """In Å, or without a pixel size in the input's pixels."""
+        return self.fitted.preparation.radius * (self.fitted.input_pixel_size or 1)
+
+    @property
+    def unit(self) -> str:
+        return "Å" if self.fitted.pixel_size else "px"
+
+    @property
+    def resolution(self) -> float:
+        return self.radius / self.density.agreement.limit if self.density else np.nan
+
+    @property
+    def side(self) -> int:
+        """Of the map that users get, which fills the particles' box."""
+        return min(self.fitted.preparation.side, LARGEST_BOX)
+
+    @property
+    def pixel_size(self) -> float | None:
+        size = self.fitted.pixel_size
+        return size and size * self.fitted.preparation.side / self.side
+
+    @property
+    def sure_rotations(self) -> Rotations:
+        """A sample of the selected particles', without the doubtful, which are those of chance."""
+        sure = self.selected & (self.poses.confidence >= 0.5)
+        rotations = self.poses.rotations[sure if sure.any() else self.selected]
+        return rotations[:: 1 + len(rotations) * len(self.settings.group) // _MOST_DIRECTIONS]
+
+    def voxels(self) -> Array:
+        """(z, y, x). Summed along an axis, they give a particle in the input's units."""
+        if self.density is None:
+            return np.zeros((0, 0, 0), np.float32)
+        plan = self.fitted.preparation
+        step = plan.side / self.side
+        places = (np.arange(self.side) - self.side // 2) * step / plan.binned_radius
+        volume, band = self.density.volume, self.density.projections.templates.band
+        smooth = low_passed(volume, band.cycles + 1)  # the ball's rim would alias
+        return sampled(smooth, places) * np.float32(contrast(volume) * plan.scale * step)
+
+    def flipped(self) -> Self:
+        """The other hand, with the poses that go with it."""
+        density = self.density and replace(self.density, volume=inverted(self.density.volume))
+        poses = replace(self.poses, rotations=turned(self.poses.rotations, np.pi))
+        return replace(self, density=density, poses=poses)
+
+    def denoiser(self) -> Denoiser:
+        plain = Denoiser.of(self.fitted)
+        if self.density is None:
+            return plain
+        residual = ResidualFilter.of(self.fitted.spectrum, self.leftover)
+        return ClassDenoiser(plain.preparation, plain.filter, self.density.projections, residual)
+
+    def posed(self, stack: Stack) -> Stack:
+        """Its stack, with the origins and angles that were found."""
+        if self.density is None:
+            return stack
+        return stack.with_origins(self.poses.shifts, self.poses.euler_angles)

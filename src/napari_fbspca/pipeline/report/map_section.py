@@ -1,0 +1,53 @@
+"""What the report says of a map."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from napari_fbspca.io.sheets import grey, thumbnail
+from napari_fbspca.pipeline.maps import pictures
+from napari_fbspca.pipeline.maps.checks import ClassComparison, KamCheck
+from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
+from napari_fbspca.pipeline.report.charts import agreement_chart
+from napari_fbspca.pipeline.report.markup import Markup, figure, sheet, tag
+
+_VOXELS, _PICTURE = 160, 112
+# Each is a turn, so that the three pictures have one hand.
+_AXES = {"z": (0, 1, 2), "y": (1, 2, 0), "x": (2, 0, 1)}
+
+
+def map_section(found: Reconstruction) -> Iterator[Markup]:
+    yield tag("h2", "3D map")
+    for note in found.notes:
+        yield tag("p", note, class_="dropped" if note in found.doubts else "")
+    if found.density is None:
+        return
+    voxels = found.density.to_view(_VOXELS)
+    turned = {axis: voxels.transpose(order) for axis, order in _AXES.items()}
+    yield sheet(
+        [
+            figure(pictures.surface_picture(v), f"surface, along {a}", kind="large")
+            for a, v in turned.items()
+        ]
+        + [figure(grey(turned["z"][_VOXELS // 2]), "central slice", kind="large")]
+    )
+    yield tag(
+        "p",
+        "The shell correlation of the halves gives the resolution where it meets the orange line. "
+        f"{pictures.VIEWS_LEGEND}",
+    )
+    views = figure(pictures.views_picture(found), "views", kind="large")
+    yield sheet([agreement_chart(found.density.agreement, found.radius, found.unit), views])
+    check = KamCheck.of(found)
+    yield tag("p", pictures.describe_kam(check))
+    if check is not None:
+        yield sheet([figure(pictures.kam_picture(check), "Kam's check", kind="wide")])
+    yield tag("p", "Each selected class's average, and to its right the projection most like it.")
+    yield sheet(_pairs(ClassComparison.of(found), found.fitted.preparation.binned_radius))
+
+
+def _pairs(comparison: ClassComparison, radius: float) -> Iterator[Markup]:
+    facts = zip(comparison.labels, comparison.pairs(), comparison.correlations, strict=True)
+    for label, pair, correlation in facts:
+        picture = np.hstack([thumbnail(image, radius, _PICTURE) for image in pair])
+        yield figure(picture, f"class {label}, correlation {correlation:.2f}", kind="large")

@@ -1,0 +1,43 @@
+"""What the user can choose to look at."""
+
+from enum import Enum, StrEnum, auto
+
+
+class Part(Enum):
+    """What the eigenimage layer shows."""
+
+    REAL = auto()
+    IMAGINARY = auto()
+    MAGNITUDE = auto()
+    MEAN = auto()
+
+
+class Method(StrEnum):
+    """What particles are denoised by. The values are those of `--method`."""
+
+    WIENER = auto()
+    CLASSES = auto()
+    MAP = auto()
+
+
+class Scene(StrEnum):
+    """What fills the canvas. The value ends the name of the layer that the scene is about."""
+
+    DENOISED = auto()
+    RESIDUAL = auto()
+    PAGE = auto()
+    CLASSES = auto()
+    MEMBERS = auto()
+    KEPT = auto()
+    DROPPED = auto()
+    MAP = auto()
+    PROJECTIONS = auto()
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether it is one picture or volume, and not the stack beside its results."""
+        return self not in (Scene.DENOISED, Scene.RESIDUAL)
+
+    @property
+    def shows_denoising(self) -> bool:
+        return self not in (Scene.CLASSES, Scene.MEMBERS, Scene.MAP, Scene.PROJECTIONS)

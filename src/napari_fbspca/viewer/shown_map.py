@@ -1,0 +1,53 @@
+"""A map with all that a worker prepares of it, so that showing it takes the GUI thread no time."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.pipeline.maps import pictures
+from napari_fbspca.pipeline.maps.checks import ClassComparison, KamCheck
+from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
+from napari_fbspca.viewer.class_sheet import ClassTile, learning_tiles
+
+VOXELS = 64
+"""Across the ball: over two for its shortest wave, and few enough to mesh at a slider's pace."""
+
+
+@dataclass(frozen=True, eq=False)
+class MapPictures:
+    voxels: Array
+    pairs: list[ClassTile]
+    views: Array
+    kam: KamCheck | None
+
+
+@dataclass(frozen=True, eq=False)
+class ShownMap:
+    found: Reconstruction
+    pictures: MapPictures | None  # None if no map was found
+
+    @classmethod
+    def of(cls, found: Reconstruction) -> Self:
+        if found.density is None:
+            return cls(found, None)
+        voxels, views = found.density.to_view(VOXELS), pictures.views_picture(found)
+        return cls(found, MapPictures(voxels, _pairs(found), views, KamCheck.of(found)))
+
+    def flipped(self) -> Self:
+        """The voxels lie evenly about the centre, so reversing them inverts the map."""
+        assert self.pictures is not None
+        voxels = np.ascontiguousarray(np.flip(self.pictures.voxels))
+        return type(self)(self.found.flipped(), replace(self.pictures, voxels=voxels))
+
+
+def _pairs(found: Reconstruction) -> list[ClassTile]:
+    comparison, radius = ClassComparison.of(found), found.fitted.preparation.binned_radius
+    images = comparison.pairs()
+    tiles = learning_tiles(np.concatenate(images), comparison.counts.repeat(2), radius)
+    facts = zip(tiles[::2], tiles[1::2], comparison.correlations, strict=True)
+    return [
+        replace(left, picture=np.hstack([left.picture, right.picture]), remark=f"fit {fit:.2f}")
+        for left, right, fit in facts
+    ]

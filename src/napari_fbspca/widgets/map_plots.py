@@ -1,0 +1,53 @@
+"""The checks of a map: its halves' agreement, and captioned pictures."""
+
+import numpy as np
+import pyqtgraph as pg
+from qtpy.QtWidgets import QBoxLayout, QWidget
+
+from napari_fbspca.core.maps.halves import THRESHOLD, Agreement
+from napari_fbspca.core.types import Array
+from napari_fbspca.widgets.controls import named, text_label
+from napari_fbspca.widgets.plots import BLUE, ORANGE, Plot
+
+
+class AgreementPlot(Plot):
+    def __init__(self) -> None:
+        tooltip = "How alike the maps of two halves are. The resolution is at the orange line."
+        super().__init__("shell_correlation", tooltip, "", "FSC")
+        self.setMouseEnabled(False, False)
+        self.curve = pg.PlotCurveItem(pen=pg.mkPen(BLUE, width=2))
+        self.addItem(self.curve)
+        self.addItem(pg.InfiniteLine(THRESHOLD, angle=0, pen=ORANGE))
+        self.setYRange(0, 1)
+        self.getAxis("left").setTicks([[(0, "0"), (0.5, "0.5"), (1, "1")]])
+
+    def display(self, agreement: Agreement, radius: float, unit: str) -> None:
+        self.curve.setData(agreement.cycles, agreement.correlations)
+        axis = self.getAxis("bottom")
+        axis.setTicks([list(agreement.wavelengths(radius).items())])
+        axis.setLabel(f"resolution, {unit}")
+
+
+class CaptionedPicture(QWidget):
+    def __init__(self, name: str, tooltip: str, direction: QBoxLayout.Direction) -> None:
+        super().__init__()
+        named(self, name, tooltip)
+        self._canvas, self._caption = Plot("", tooltip, "", ""), text_label(small=True)
+        self._image = pg.ImageItem(axisOrder="row-major")
+        self._canvas.addItem(self._image)
+        self._canvas.setAspectLocked()
+        self._canvas.invertY()
+        self._canvas.setMouseEnabled(False, False)
+        self._canvas.setMinimumHeight(60)
+        for side in "left", "bottom":
+            self._canvas.hideAxis(side)
+        layout = QBoxLayout(direction, self)
+        layout.setContentsMargins(2, 2, 2, 2)
+        layout.addWidget(self._canvas, 1)
+        layout.addWidget(self._caption, int(direction is QBoxLayout.Direction.LeftToRight))
+
+    def display(self, picture: Array | None, caption: str) -> None:
+        """RGB or RGBA bytes."""
+        blank = np.zeros((1, 1, 4), np.uint8)
+        self._image.setImage(blank if picture is None else picture, levels=(0, 255))
+        self._caption.setText(caption)

@@ -1,0 +1,148 @@
+"""One run of the command on picks with a CTF, shifts, empty boxes and a second molecule."""
+
+import shutil
+import subprocess
+from contextlib import chdir
+
+import mrcfile
+import numpy as np
+import pandas as pd
+import pytest
+import starfile
+from scipy.spatial.transform import Rotation
+
+from napari_fbspca import load_classes, load_model, open_stack
+from napari_fbspca.cli import main
+from napari_fbspca.pipeline.classes.selection import export_selection
+from napari_fbspca.pipeline.maps.checks import KamCheck
+from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.pipeline.work_file import Work
+from tests import synthetic
+from tests.oracles import score, shell_correlation
+from tests.synthetic import SAVED, add_noise, density, lumps, projections
+
+SIDE, COUNT, GOOD, STRAYS, EMPTY = 32, 641, slice(581), slice(581, 611), slice(611, None)
+PIXELS, POSES = np.arange(SIDE) - SIDE // 2, Rotation.random(COUNT, 0).as_matrix()
+CENTRES, WIDTHS = SIDE * lumps()[0], 0.75 * SIDE * lumps()[1]
+
+
+@pytest.fixture(scope="module")
+def clean():
+    images = projections(CENTRES, WIDTHS, POSES, PIXELS)
+    ring = 9 * np.stack([np.cos(np.arange(19)), np.sin(np.arange(19)), np.zeros(19)], axis=1)
+    images[STRAYS], images[EMPTY] = projections(ring, np.full(19, 1.5), np.eye(3)[None], PIXELS), 0
+    return synthetic.moved(images, np.random.default_rng(0).normal(0, 1, (COUNT, 2)))
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, clean):
+    folder, columns = tmp_path_factory.mktemp("map"), synthetic.defocus_columns(COUNT)
+    images = add_noise(synthetic.filtered(clean, synthetic.ctfs(SIDE, columns)), 0.3)
+    optics = {"OpticsGroupName": "one", "ImageSize": SIDE, "ImageDimensionality": 2}
+    synthetic.save_star(folder / "a.star", images, optics=optics, **columns)
+    outputs = "-o map.mrc --table t.csv --select s.star --save-model all.npz --report r.html"
+    with chdir(folder):
+        assert main(f"reconstruct a.star --radius 14 {outputs}".split()) == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def found(folder):
+    return Work.load(folder / "all.npz", Runner()).map
+
+
+@pytest.fixture(scope="module")
+def frame(folder):
+    """By the poses: the matrix, perhaps a mirror, that takes the true molecule to the map."""
+    angles = pd.read_csv(folder / "t.csv")[["rot", "tilt", "psi"]][GOOD]
+    poses = Rotation.from_euler("ZYZ", angles, degrees=True).as_matrix().mT
+    left, _, right = np.linalg.svd(np.sum(poses[:, :2].mT @ POSES[GOOD, :2], axis=0))
+    errors = np.linalg.norm(poses[:, :2] @ left @ right - POSES[GOOD, :2], axis=(1, 2))
+    assert np.degrees(np.median(errors)) < 10
+    return left @ right
+
+
+def test_the_map_is_the_molecule_to_the_stated_resolution(folder, found, frame):
+    with mrcfile.open(folder / "map.mrc") as file:
+        assert (file.is_volume(), file.voxel_size.item()) == (True, (4, 4, 4))
+        voxels = file.data
+    assert mrcfile.validate(folder / "map.mrc")
+    truth = density(CENTRES @ frame.T, WIDTHS, PIXELS)
+    weights = (voxels * (voxels > 0.2 * voxels.max()), truth * (truth > 0.2 * truth.max()))
+    own, true = (np.indices(w.shape).reshape(3, -1) @ w.ravel() / w.sum() for w in weights)
+    truth = density(CENTRES @ frame.T + (own - true)[::-1], WIDTHS, PIXELS)
+    assert voxels.max() == pytest.approx(truth.max(), rel=0.2)
+    curve = shell_correlation(voxels, truth)
+    agreed = 4 * SIDE / (np.argmax(np.append(curve[1:], 0) < 0.5) + 0.5)
+    assert 0.85 * agreed < found.resolution < 1.25 * agreed < 20
+    assert found.doubts == []
+    assert "hand is unknown" in found.summary
+
+
+def test_junk_is_rated_low_and_only_the_rest_is_exported(folder):
+    table = pd.read_csv(folder / "t.csv")
+    assert table.confidence[GOOD].median() > 0.9
+    assert max(table.confidence[STRAYS].median(), table.confidence[EMPTY].max()) < 0.3
+    written = starfile.read(folder / "s.star")["particles"]
+    np.testing.assert_allclose(written.rlnAnglePsi, table.psi[table.confidence >= 0.5], atol=2e-3)
+
+
+def test_the_map_denoises_best_and_gives_way_where_it_does_not_fit(folder, clean):
+    with chdir(folder):
+        assert (
+            main(
+                ["denoise", "a.star", "-o", "by-map.mrcs", "--method", "map", "--model", "all.npz"]
+            )
+            == 0
+        )
+    stack, by_map = open_stack(folder / "a.star"), mrcfile.read(folder / "by-map.mrcs")
+    by_classes = load_classes(folder / "all.npz").denoise(stack.select(slice(100)))
+    assert score(by_map[:100], clean[:100], 14) > score(by_classes, clean[:100], 14) + 1
+    wiener = load_model(folder / "all.npz").denoise(stack.select(STRAYS))
+    assert score(by_map[STRAYS], clean[STRAYS], 14) > score(wiener, clean[STRAYS], 14) - 0.5
+
+
+@pytest.mark.skipif(not shutil.which("relion_reconstruct"), reason="RELION is not installed")
+def test_relion_makes_the_same_map_of_the_poses_in_either_hand(folder, found):
+    stack, hands = open_stack(folder / "a.star"), (found, found.flipped())
+    for mine, other in hands, hands[::-1]:
+        chosen = mine.posed(stack).select(GOOD)
+        export_selection(folder / "p.star", chosen, Runner(), overwrite=True)
+        command = "relion_reconstruct --i p.star --o theirs.mrc --ctf"
+        subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
+        theirs = mrcfile.read(folder / "theirs.mrc")
+        assert shell_correlation(theirs, mine.voxels())[2:7].min() > 0.9
+        assert shell_correlation(theirs, other.voxels())[2:7].mean() < 0.5
+
+
+def test_saved_work_gives_the_map_again_and_the_report_shows_it(folder, found):
+    np.testing.assert_array_equal(found.voxels(), mrcfile.read(folder / "map.mrc"))
+    page, kam = (folder / "r.html").read_text(), KamCheck.of(found).correlation
+    assert kam > 0.85
+    for words in f"agree to {found.resolution:.1f} Å", f"correlate at {kam:.2f}", "surface, along":
+        assert words in page
+
+
+def test_a_map_from_an_earlier_release_opens_whole():
+    saved, expected = (
+        Work.load(SAVED / "map-v2.npz", Runner()).map,
+        np.load(SAVED / "map-v2-results.npz"),
+    )
+    np.testing.assert_allclose(saved.voxels(), expected["density"], atol=1e-3)
+    np.testing.assert_allclose(saved.poses.euler_angles, expected["angles"], atol=1e-3)
+    assert (saved.summary, saved.settings.symmetry) == (expected["summary"], "C2")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("reconstruct a.star -o m.tif", "End the name in .mrc"),
+        ("reconstruct a.star -o m.mrc --symmetry X3", "a.star: there is no symmetry 'X3'"),
+        ("reconstruct a.star -o map.mrc", "map.mrc: the file exists"),
+        ("denoise a.star -o d.mrcs --method classes --symmetry C2", "do not apply"),
+    ],
+)
+def test_bad_options_are_refused_before_the_work(folder, capsys, words, message):
+    with chdir(folder):
+        assert main(words.split()) == 1
+    assert message in capsys.readouterr().err
