@@ -32,7 +32,8 @@ def install_plugin(extras: str) -> None:
         return
     print("Installing napari-fbspca into .venv; the first time takes a few minutes.", flush=True)
     target = ["-e"] * editable + [f".[{extras}]"]
-    subprocess.run([PYTHON, "-m", "pip", "install", "--quiet", *target], check=True, cwd=ROOT)
+    options = "--quiet", "--no-compile"  # most of napari's dependencies are never imported
+    subprocess.run([PYTHON, "-m", "pip", "install", *options, *target], check=True, cwd=ROOT)
     stamp.write_bytes(recipe)
 
 

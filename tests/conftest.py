@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -6,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 from npe2 import PluginManager
+from threadpoolctl import threadpool_limits
 
 from tests import synthetic
 
@@ -14,9 +14,12 @@ settings.load_profile("quick")
 
 
 def pytest_collection_finish():
-    """napari collects garbage whenever a layer goes. This spares it the imported modules."""
-    gc.collect()
-    gc.freeze()
+    """Parallel workers get a core each. Their threads would only fight over the others."""
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+        threadpool_limits(1)
 
 
 @pytest.fixture(scope="session")

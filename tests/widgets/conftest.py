@@ -1,3 +1,4 @@
+import gc
 import threading
 from unittest.mock import patch
 
@@ -72,6 +73,7 @@ def open_widgets():
 
 @pytest.fixture
 def user(make_napari_viewer, qtbot, open_widgets):
+    gc.freeze()  # napari collects garbage whenever a layer goes, which took a fifth of the time
     viewer = make_napari_viewer()
     open_widgets(viewer)
     yield User(viewer, qtbot)
@@ -80,6 +82,7 @@ def user(make_napari_viewer, qtbot, open_widgets):
             viewer.window.remove_dock_widget(dock)
     assert QThreadPool.globalInstance().waitForDone(30_000)
     qtbot.wait(10)
+    gc.unfreeze()
 
 
 @pytest.fixture

@@ -37,9 +37,9 @@ def test_from_classes_to_a_map_that_is_flipped_saved_and_opened_again(user, tmp_
     user.click("cancel_map")
     assert (dims.ndisplay, "a map" in user.layer_names, states(user)[6]) == (2, False, "optional")
 
-    with notification_manager:
-        user.finish("reconstruct")
-        assert notification_manager.records == []
+    told = len(notification_manager.records)
+    user.finish("reconstruct")
+    assert notification_manager.records[told:] == []
     assert (dims.ndisplay, states(user)[6], raw.visible) == (3, "done", False)
     assert "hand is unknown" in user.text
     assert user["shell_correlation"].curve.getData()[1][4] > 0.9
@@ -72,9 +72,15 @@ def test_from_classes_to_a_map_that_is_flipped_saved_and_opened_again(user, tmp_
     assert (dims.current_step[0], dims.nsteps[0], str(raw.units[0])) == (7, 320, "pixel")
     user.click("invert")
     assert states(user)[6] == "out of date"
+    user.finish("reconstruct")
+    assert "No map: it takes 200 good particles" in user.text
+    user.click("undo")
+    assert states(user)[6] == "done"
 
     user.viewer.open(tmp_path / "all.npz", plugin="napari-fbspca")
     user.wait()
     user["level"].setValue(80)
     assert surface(user).mean(axis=0) == pytest.approx(-before, abs=0.1)
     assert states(user)[6] == "done"
+    user.viewer.layers.remove("a map")
+    assert (dims.ndisplay, str(raw.units[0])) == (2, "pixel")

@@ -63,9 +63,12 @@ def _borrowing(
         classes = inputs.classes_for(arguments, stack, work, runner, of_any_stack=True)
         mask = np.ones(len(stack), bool)
     outcome = replace(plain, denoiser=(found or classes).denoiser())
-    if classes.belongs_to(stack):
-        outcome = replace(outcome, classification=classes, mask=mask, reconstruction=found)
-    return outcome, [(found or classes).summary]
+    remarks = [(found or classes).summary]
+    if found and found.density is None:
+        remarks.append("So the Wiener filter is used.")
+    if not classes.belongs_to(stack):
+        return outcome, ["Learnt from another stack:", *remarks]
+    return replace(outcome, classification=classes, mask=mask, reconstruction=found), remarks
 
 
 def classify(arguments: Namespace) -> None:

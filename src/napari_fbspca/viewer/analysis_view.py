@@ -60,8 +60,7 @@ class AnalysisView:
 
     @property
     def voxels(self) -> Array | None:
-        finished = self.map.pictures.voxels if self.map and self.map.pictures else None
-        return finished if self.growing is None else self.growing
+        return self.map.voxels if self.map and self.growing is None else self.growing
 
     def succeed(self, other: "AnalysisView") -> None:
         """Replace another view of the stack. What the user chose in a provisional one stays."""
@@ -107,7 +106,7 @@ class AnalysisView:
         """Set the filter; Wiener's, if what the method needs is not there. Only it has a choice."""
         if method is Method.CLASSES and self.selection:
             denoiser = self.selection.classes.denoiser()
-        elif method is Method.MAP and self.map and self.map.pictures:
+        elif method is Method.MAP and self.map:
             denoiser = self.map.found.denoiser()
         else:
             denoiser, method = Denoiser.of(self.fitted, choice), Method.WIENER
@@ -120,8 +119,8 @@ class AnalysisView:
         self.scene = scene
         if scene is Scene.CLASSES:
             self._draw_classes()
-        elif scene is Scene.PROJECTIONS and self.map and self.map.pictures:
-            self._put_tiles(self.map.pictures.pairs, None)
+        elif scene is Scene.PROJECTIONS and self.map:
+            self._put_tiles(self.map.pairs, None)
         elif not scene.is_alone:  # the layers may be new, or the user may have removed them
             if any(self._layers.get(self.source, role) is None for role in (scene, Scene.DENOISED)):
                 self._draw_stacks()
@@ -170,7 +169,7 @@ class AnalysisView:
         self.map, self.growing = shown, None
         if self.method is Method.MAP:
             self.choose(self.choice, self.method)
-        self.show_scene(Scene.MAP if shown.pictures else Scene.CLASSES)
+        self.show_scene(Scene.MAP)
 
     def flip_map(self) -> None:
         self.map = self.map and self.map.flipped()

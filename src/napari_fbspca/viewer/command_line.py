@@ -14,18 +14,11 @@ from napari_fbspca.viewer.scenes import Method
 
 def command_for(view: AnalysisView, scheduler: str) -> str:
     words = ["fbspca", "denoise", *_input(view), *_optics(view), "-o", "denoised.mrcs"]
-    if view.analysis.model_path is not None:
-        words += ["--model", str(view.analysis.model_path)]
-    else:
-        words += [
-            "--radius",
-            f"{view.fitted.preparation.radius:g}",
-            *_fit(view.fitted.settings),
-        ]
+    words += _model(view)
     if view.method is Method.WIENER:
         words += _filter(view.choice)
     else:
-        words += ["--method", view.method, *_classes(view), *_map(view)]
+        words += ["--method", view.method, *_classes(view) * (view.method is Method.CLASSES)]
     words += ["--scheduler", scheduler] * bool(scheduler)
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
@@ -42,6 +35,14 @@ def _input(view: AnalysisView) -> list[str]:
     if opened.signed_bytes is not None:
         words += ["--bytes", "signed" if opened.signed_bytes else "unsigned"]
     return words
+
+
+def _model(view: AnalysisView) -> list[str]:
+    if view.method is Method.MAP and view.map is not view.analysis.map:
+        return ["--model", "SAVE-THE-MAP-AND-CLASSES-FIRST.npz"]  # no flags give its selection
+    if view.analysis.model_path is not None:
+        return ["--model", str(view.analysis.model_path)]
+    return ["--radius", f"{view.fitted.preparation.radius:g}", *_fit(view.fitted.settings)]
 
 
 def _optics(view: AnalysisView) -> list[str]:
@@ -82,14 +83,6 @@ def _classes(view: AnalysisView) -> list[str]:
         "mirror": ["--no-mirror"],
     }
     return _changed(flags, settings, ClassSettings()) or ["--seed", str(settings.seed)]
-
-
-def _map(view: AnalysisView) -> list[str]:
-    """The command makes it of the confident particles, or of a saved selection."""
-    if view.method is not Method.MAP or view.map is None or view.map is view.analysis.map:
-        return []
-    settings = view.map.found.settings
-    return ["--symmetry", settings.symmetry] + ["--seed", str(settings.seed)] * bool(settings.seed)
 
 
 def _changed(flags: dict[str, list[str]], chosen: object, default: object) -> list[str]:

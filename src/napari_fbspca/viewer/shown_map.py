@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
 from napari_fbspca.pipeline.maps import pictures
 from napari_fbspca.pipeline.maps.checks import ClassComparison, KamCheck
 from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
@@ -16,30 +17,23 @@ VOXELS = 64
 
 
 @dataclass(frozen=True, eq=False)
-class MapPictures:
-    voxels: Array
-    pairs: list[ClassTile]
-    views: Array
-    kam: KamCheck | None
-
-
-@dataclass(frozen=True, eq=False)
 class ShownMap:
     found: Reconstruction
-    pictures: MapPictures | None  # None if no map was found
+    voxels: Array
+    pairs: list[ClassTile]
+    views: Array  # a picture of their spread
+    kam: KamCheck | None
 
     @classmethod
     def of(cls, found: Reconstruction) -> Self:
         if found.density is None:
-            return cls(found, None)
+            raise InputError(found.summary)
         voxels, views = found.density.to_view(VOXELS), pictures.views_picture(found)
-        return cls(found, MapPictures(voxels, _pairs(found), views, KamCheck.of(found)))
+        return cls(found, voxels, _pairs(found), views, KamCheck.of(found))
 
     def flipped(self) -> Self:
         """The voxels lie evenly about the centre, so reversing them inverts the map."""
-        assert self.pictures is not None
-        voxels = np.ascontiguousarray(np.flip(self.pictures.voxels))
-        return type(self)(self.found.flipped(), replace(self.pictures, voxels=voxels))
+        return replace(self, found=self.found.flipped(), voxels=np.flip(self.voxels).copy())
 
 
 def _pairs(found: Reconstruction) -> list[ClassTile]:

@@ -24,6 +24,7 @@ class SurfaceLayer:
         self._slider = 0.0
         self._own_units: dict[Layer, tuple[Any, ...]] = {}
         viewer.layers.events.inserting.connect(self._make_way)
+        viewer.layers.events.removed.connect(self._on_removed)
 
     def show(self, source: Layer, voxels: Array, spacing: float, level: float) -> None:
         """`spacing` is a voxel in the source's pixels; `level` a share of the highest density.
@@ -54,6 +55,10 @@ class SurfaceLayer:
         if self.layer is not None:
             self._viewer.dims.ndisplay = 2
             self._restore_units()
+
+    def _on_removed(self, event: Any) -> None:
+        if event.value is self.layer:
+            self.remove()
 
     def _lend_units(self) -> None:
         """In 3D, the scale bar warns unless the particles' axis is a length too."""

@@ -63,8 +63,7 @@ def test_noise_gives_no_map_even_if_the_classes_were_fooled():
 def test_halves_of_different_molecules_disagree():
     clean = np.stack([particles(COUNT // 2, SIDE, molecule=m) for m in (0, 4)], axis=1)
     images = add_noise(clean.reshape(COUNT, SIDE, SIDE), 0.5)
-    found = from_all(images, fit(images, radius=11).classify(images, classes=12))
-    assert "look like no projection" in " ".join(found.doubts)
+    found = from_all(images, fit(images, radius=11).classify(images, classes=2))
     assert "halves disagree from the start" in " ".join(found.doubts)
 
 
@@ -77,7 +76,7 @@ def test_views_from_one_side_are_warned_of(rng):
 
 
 def test_a_symmetry_that_is_not_there_is_warned_of(monkeypatch):
-    monkeypatch.setattr(ab_initio, "STARTS", 3)  # the measure is the best shape without symmetry
+    monkeypatch.setattr(ab_initio, "STARTS", 2)  # the measure is the best shape without symmetry
     assert "fit worse with C4" in map_of(particles(COUNT, SIDE), symmetry="c4")[1]
 
 

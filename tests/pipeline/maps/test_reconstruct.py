@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 from contextlib import chdir
+from dataclasses import replace
 
 import mrcfile
 import numpy as np
@@ -14,7 +15,8 @@ from scipy.spatial.transform import Rotation
 from napari_fbspca import load_classes, load_model, open_stack
 from napari_fbspca.cli import main
 from napari_fbspca.pipeline.classes.selection import export_selection
-from napari_fbspca.pipeline.maps.checks import KamCheck
+from napari_fbspca.pipeline.maps.checks import ClassComparison, KamCheck
+from napari_fbspca.pipeline.maps.describing import describe
 from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.pipeline.work_file import Work
 from tests import synthetic
@@ -87,6 +89,12 @@ def test_junk_is_rated_low_and_only_the_rest_is_exported(folder):
     np.testing.assert_allclose(written.rlnAnglePsi, table.psi[table.confidence >= 0.5], atol=2e-3)
 
 
+def test_classes_of_another_molecule_are_told_from_the_maps_projections(found):
+    assert np.median(ClassComparison.of(found).correlations) > 0.9
+    only_strays = np.isin(np.arange(COUNT), np.arange(COUNT)[STRAYS])
+    assert "look like no projection" in str(describe(replace(found, selected=only_strays), 1))
+
+
 def test_the_map_denoises_best_and_gives_way_where_it_does_not_fit(folder, clean):
     with chdir(folder):
         assert (
@@ -131,6 +139,14 @@ def test_a_map_from_an_earlier_release_opens_whole():
     np.testing.assert_allclose(saved.voxels(), expected["density"], atol=1e-3)
     np.testing.assert_allclose(saved.poses.euler_angles, expected["angles"], atol=1e-3)
     assert (saved.summary, saved.settings.symmetry) == (expected["summary"], "C2")
+
+
+@pytest.mark.parametrize("member", ["map_rotations", "map_volume", "map_correlations"])
+def test_a_damaged_map_is_refused(tmp_path, member):
+    with np.load(SAVED / "map-v2.npz") as arrays:
+        np.savez(tmp_path / "a.npz", **dict(arrays) | {member: 0 * arrays[member]})
+    with pytest.raises(ValueError, match=r"a\.npz: it is damaged"):
+        Work.load(tmp_path / "a.npz", Runner())
 
 
 @pytest.mark.parametrize(

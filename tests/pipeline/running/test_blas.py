@@ -21,10 +21,10 @@ def overlap(count_threads):
         return during, [thread.submit(count_threads).result() for thread, _ in runs]
 
 
-@pytest.mark.skipif(max(blas_threads(), default=1) == 1, reason="BLAS has one thread anyway")
+@pytest.mark.skipif(not blas_threads(), reason="this BLAS has no thread control")
 def test_blas_gets_its_threads_back_after_overlapping_runs():
-    before = blas_threads()
-    assert overlap(blas_threads) == ([{1}] * 40, [before] * 2)
+    with threadpool_limits(2):
+        assert overlap(blas_threads) == ([{1}] * 40, [{2}] * 2)
 
 
 @pytest.mark.skipif(not blas_threads(), reason="this BLAS has no thread control")

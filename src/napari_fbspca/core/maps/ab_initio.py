@@ -1,32 +1,36 @@
 """A first, coarse density from random ones, by expectation-maximisation on handfuls of particles.
 
-Now and then a start ends in a wrong shape, which explains particles less well than the right one.
-So there are several, and particles that were held out choose among them.
+A particle that is sure of its pose in a wrong shape holds that shape fast. So the noise is
+overstated until the last rounds, which keeps poses loose. A start may end in a wrong shape all
+the same. So there are several, and particles that were held out choose among them.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from napari_fbspca.core.classes.expectation import expectation
 from napari_fbspca.core.classes.learning import explains
+from napari_fbspca.core.classes.sums import ClassSums
 from napari_fbspca.core.maps.axes import on_its_axes
 from napari_fbspca.core.maps.maximisation import Likelihood, positive
 from napari_fbspca.core.maps.projector import Projector
 from napari_fbspca.core.maps.reference import Reference
 from napari_fbspca.core.maps.volume import SHELLS_PER_CYCLE, distances, low_passed
-from napari_fbspca.core.matching.matches import POSE_NATS
 from napari_fbspca.core.matching.particles import Particles
-from napari_fbspca.core.matching.templates import ShiftPrior
+from napari_fbspca.core.matching.search import Matcher
+from napari_fbspca.core.matching.templates import ShiftPrior, Templates
 from napari_fbspca.core.types import Array, Mapper, Volume
 
 FIRST_CYCLES = 3.5
 """Per radius. The fewer details a shape has, the fewer wrong ones there are."""
 
-STARTS, SYMMETRIC_STARTS, ROUNDS = 4, 3, 24
-_HANDFUL = 128
+STARTS, SYMMETRIC_STARTS, ROUNDS = 6, 4, 40
+_HANDFUL, _SETTLING_ROUNDS = 64, 4
+_LOOSE_NATS = 7  # that tell poses apart: about the logarithm of their number, so none is sure
 _MEMORY = 0.5  # the weight of earlier rounds' sums
 _SSNR = 10  # a weak prior, since the band is narrow already
 _HELD_OUT = 256  # at most, and an eighth of the particles
@@ -46,7 +50,7 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class AbInitio:
-    """For bright particles. `on_round` is given the density after each round."""
+    """For bright particles. `on_round` is given one of the densities after each round."""
 
     training: Particles
     held_out: Particles
@@ -81,28 +85,47 @@ class AbInitio:
         return self._best([upright, *(self._random(upright) for _ in range(SYMMETRIC_STARTS - 1))])
 
     def _best(self, starts: list[Reference]) -> Candidate:
-        return max(map(self._learnt, starts), key=lambda candidate: candidate.score)
+        runs = [_Run(start, None) for start in starts]
+        for left in reversed(range(ROUNDS)):
+            rows = (self.rng.permutation(len(self.training))[:_HANDFUL] for _ in runs)
+            work = [(run, self.training[some]) for run, some in zip(runs, rows, strict=True)]
+            runs = list(self.mapper(partial(_advanced, left >= _SETTLING_ROUNDS), work))
+            self.on_round(runs[0].reference.volume)
+        return max((self._judged(run.reference) for run in runs), key=lambda one: one.score)
 
-    def _learnt(self, reference: Reference) -> Candidate:
-        projector, sums = reference.projector, None
-        ssnr = np.full(int(SHELLS_PER_CYCLE * projector.band.cycles) + 1, _SSNR)
-        for _ in range(ROUNDS):
-            handful = self.training[self.rng.permutation(len(self.training))[:_HANDFUL]]
-            latest, _ = expectation(handful, reference.matcher, self.mapper)
-            sums = latest if sums is None else sums.scaled(_MEMORY) + latest
-            likelihood = Likelihood.of(projector, sums, reference.volume)
-            volume = likelihood.maximum(ssnr, reference.volume, positive)
-            reference = replace(reference, volume=volume)
-            self.on_round(volume)
+    def _judged(self, reference: Reference) -> Candidate:
         _, unseen = expectation(self.held_out, reference.matcher, self.mapper)
         return Candidate(reference, unseen.log_evidence)
 
     def _random(self, like: Reference) -> Reference:
         """A few lumps, just dense enough for a particle to have a pose against them."""
-        band, radii = like.projector.band, distances(like.projector.side)
+        radii = distances(like.projector.side)
         lumps = low_passed(self.rng.standard_normal(radii.shape, np.float32), _LUMP_CYCLES)
         volume = positive(lumps) * np.exp(-((radii.clip(0, 1) / _START_RADIUS) ** 4))
-        precisions = self.held_out.weighted(band, like.noise).precisions.mean(axis=0)
-        power = replace(like, volume=volume).templates.power.mean(axis=0)
-        nats = band.sum_by_shell(precisions) @ power / 2
-        return replace(like, volume=volume * np.float32(np.sqrt(POSE_NATS / nats)))
+        nats = _nats_for_poses(replace(like, volume=volume).templates, self.held_out)
+        return replace(like, volume=volume * np.float32(np.sqrt(_LOOSE_NATS / nats)))
+
+
+class _Run(NamedTuple):
+    reference: Reference
+    sums: ClassSums | None  # of its earlier rounds
+
+
+def _advanced(is_loose: bool, work: tuple[_Run, Particles]) -> _Run:
+    (reference, earlier), handful = work
+    projector, templates = reference.projector, reference.templates
+    heat = max(1, _nats_for_poses(templates, handful) / _LOOSE_NATS) if is_loose else 1
+    heated = replace(templates, noise=heat * templates.noise)
+    sums = ClassSums.of(handful, heated, Matcher.of(heated)(handful)).scaled(heat)
+    sums = sums if earlier is None else earlier.scaled(_MEMORY) + sums
+    ssnr = np.full(int(SHELLS_PER_CYCLE * projector.band.cycles) + 1, _SSNR)
+    likelihood = Likelihood.of(projector, sums, reference.volume)
+    volume = likelihood.maximum(ssnr, reference.volume, positive)
+    return _Run(replace(reference, volume=volume), sums)
+
+
+def _nats_for_poses(templates: Templates, particles: Particles) -> float:
+    """The log-likelihood that a particle gains by its true pose, over the mean of all poses."""
+    weighted = particles.weighted(templates.band, templates.noise)
+    variances = templates.shares @ np.abs(templates.expansions - templates.mean) ** 2
+    return float(variances @ templates.band.precisions(weighted.precisions.mean(axis=0)) / 2)

@@ -35,7 +35,9 @@ def describe(found: Reconstruction, symmetry_fit: float) -> tuple[str, ...]:
 
 def _doubts(found: Reconstruction, symmetry_fit: float) -> Iterator[str]:
     assert found.density is not None
-    if found.density.agreement.limit < SHARED_CYCLES:
+    if found.density.projections.templates.band.cycles < SHARED_CYCLES:
+        yield "The particle has too few pixels for the halves to check the map. Use finer pixels."
+    elif found.density.agreement.limit < SHARED_CYCLES:
         yield (
             "The halves disagree from the start: they share no more than the shape that both "
             "began with, which may be wrong. Select more or better particles."
@@ -43,7 +45,7 @@ def _doubts(found: Reconstruction, symmetry_fit: float) -> Iterator[str]:
     if evenness(found.sure_rotations, found.settings.group) < _LEAST_EVENNESS:
         yield (
             "The views cover too little of the sphere, so the map is smeared along the commonest "
-            "one. Add particles in other orientations, such as from a tilted grid."
+            "one. If another seed gives the same, add particles from a tilted grid."
         )
     if symmetry_fit < _LEAST_SYMMETRY_FIT:
         yield (

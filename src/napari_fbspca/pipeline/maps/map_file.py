@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 
 from napari_fbspca.core.classes.residual import ResidualFilter
-from napari_fbspca.core.maps.halves import Agreement
+from napari_fbspca.core.maps.halves import THRESHOLD, Agreement
 from napari_fbspca.core.maps.projector import Projector
 from napari_fbspca.core.maps.reference import Reference
 from napari_fbspca.core.maps.volume import SPAN
@@ -46,6 +46,8 @@ def unpack_map(archive: Archive, classes: Classification) -> Reconstruction | No
         archive.array("map_shifts", count, 2),
         archive.array("map_confidence", count),
     )
+    if np.abs(np.linalg.det(poses.rotations) - 1).max() > 1e-3:
+        raise ValueError("the map's poses are no rotations")
     return Reconstruction(
         classes,
         settings,
@@ -67,4 +69,7 @@ def _unpack_density(archive: Archive, fitted: Fitted, settings: MapSettings) -> 
     reference = Reference(projector, volume, noise, shifts)
     if len(volume) != projector.side:
         reference = reference.through(projector)
-    return Density.of(fitted, reference, Agreement(archive.array("map_correlations", -1)))
+    correlations = archive.array("map_correlations", -1)
+    if not volume.any() or len(correlations) < 2 or correlations[:2].min() < THRESHOLD:
+        raise ValueError("the map is empty, or has no resolution")
+    return Density.of(fitted, reference, Agreement(correlations))

@@ -52,10 +52,12 @@ def reconstruct(
         notes = (f"No map: {reason}",)
         return Reconstruction(classes, settings, selected, Poses.none(len(stack)), notes)
 
-    if len(stack) >= FEWEST_PARTICLES and classes.averages is None:
+    if len(stack) < FEWEST_PARTICLES:
+        return nothing(f"it takes {FEWEST_PARTICLES} particles, not {len(stack)}. Pick more.")
+    if classes.averages is None:
         return nothing(f"these images form no classes, so they may be only noise. {_REMEDY}")
-    if classes.averages is None or selected.sum() < FEWEST_PARTICLES:
-        return nothing(f"it takes at least {FEWEST_PARTICLES} good particles. Select more.")
+    if (count := selected.sum()) < FEWEST_PARTICLES:
+        return nothing(f"it takes {FEWEST_PARTICLES} good particles, not {count}. Select more.")
 
     halves = [stack.select(selected & (halves_of(selected) == half)) for half in range(2)]
     plan, rng = classes.fitted.preparation, np.random.default_rng(settings.seed)
@@ -102,8 +104,8 @@ class _Learning:
     ) -> tuple[Candidate, Candidate] | None:
         """Without the symmetry, and with it."""
         band, group = self.plan.band(FIRST_CYCLES), self.settings.group
-        starts = ab_initio.STARTS + ab_initio.SYMMETRIC_STARTS * (len(group) > 1)
-        rounds = Rounds(self.runner, "Finding a first shape", starts * ab_initio.ROUNDS)
+        searches = 1 + (len(group) > 1)
+        rounds = Rounds(self.runner, "Finding a first shape", searches * ab_initio.ROUNDS)
         particles = Particles.joined([half.within(band) for half in halves])
         bright = replace(particles, spectra=sign * particles.spectra)
         search = AbInitio.of(bright, self.rng, rounds.map, self._showing(rounds))

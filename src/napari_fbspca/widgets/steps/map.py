@@ -86,11 +86,13 @@ class MapStep(ResultStep):
             return Status(State.RUNNING, advice="Making a map. It grows on the canvas.")
         if view is None or view.selection is None:
             return Status(State.WAITING)
-        if view.map is None or view.map.pictures is None:
-            return Status(State.OPTIONAL, "no map" * (view.map is not None))
+        if view.map is None:
+            return Status(State.OPTIONAL)
         found = view.map.found
         summary = f"{found.resolution:.1f} {found.unit}, {found.settings.symmetry}"
-        if not np.array_equal(found.selected, view.selection.mask):
+        if found.classes is not view.selection.classes:
+            advice = "The map is from earlier classes. Press Reconstruct again."
+        elif not np.array_equal(found.selected, view.selection.mask):
             advice = "The selection has changed since the map was made. Press Reconstruct again."
         elif (self._typed(), self._seed.value()) != (found.settings.symmetry, found.settings.seed):
             advice = "The settings have changed. Press Reconstruct again."
@@ -130,17 +132,17 @@ class MapStep(ResultStep):
             self.call_attention()
 
     def _show_checks(self, shown: ShownMap) -> None:
-        found, drawn = shown.found, shown.pictures
-        if found.density is not None and drawn is not None:
-            self._agreement.display(found.density.agreement, found.radius, found.unit)
-            self._views.display(drawn.views, pictures.VIEWS_LEGEND)
-            picture = pictures.kam_picture(drawn.kam) if drawn.kam else None
-            self._kam.display(picture, pictures.describe_kam(drawn.kam))
+        found = shown.found
+        assert found.density is not None
+        self._agreement.display(found.density.agreement, found.radius, found.unit)
+        self._views.display(shown.views, pictures.VIEWS_LEGEND)
+        picture = pictures.kam_picture(shown.kam) if shown.kam else None
+        self._kam.display(picture, pictures.describe_kam(shown.kam))
 
     def _on_busy(self, busy: bool) -> None:
         _, shown, has_classes = self._shown
         self._run.setEnabled(has_classes and not busy)
-        is_finished = not busy and shown is not None and shown.pictures is not None
+        is_finished = not busy and shown is not None
         self._viewing.native.setVisible(busy or is_finished)
         self._checks.setVisible(is_finished)
         for control in self._scene, self._flip:

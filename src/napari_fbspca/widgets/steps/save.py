@@ -53,7 +53,7 @@ class SaveStep(Step):
         saved = [export.last[view.source] for export in self._rows if view.source in export.last]
         if not saved:
             is_empty = view.selection is not None and not view.selection.mask.any()
-            advice = _AFTER_A_MAP if view.map and view.map.pictures else _ADVICE
+            advice = _AFTER_A_MAP if view.map else _ADVICE
             return Status(State.READY, "", _NOTHING_KEPT if is_empty else advice)
         if stale := [file for file in saved if not file.is_current(view)]:
             advice = "The results have changed since you saved them."
