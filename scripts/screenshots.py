@@ -67,12 +67,8 @@ def main() -> None:
         tour.click("next_step")
     tour.save("classes")
     tour.click("continue")
-    for _ in "Run", "Classify":
+    for _ in "Run", "Classify", "Save":
         tour.click("next_step")
-    for name in "step_map", "reconstruct":
-        tour.click(name)
-    tour.save("map")
-    tour.click("next_step")
     tour.save("save")
     tour.viewer.close()
 
