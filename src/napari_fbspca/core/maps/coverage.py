@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_fbspca.core.maps.views import even_directions
-from napari_fbspca.core.types import Array, Rotations
+from napari_fbspca.core.types import Rotations
 
 _DIRECTIONS = 400
 _THICKNESS = 0.08  # of a slice, in radians: what a cycle per diameter spans at six per radius
@@ -15,13 +15,7 @@ def evenness(poses: Rotations, group: Rotations) -> float:
     It is the share of the particles that uniform views would need for as little noise: 1 for
     those, 0.81 for side views alone, and near 0 if no slice passes through some directions.
     """
-    beams = copies(poses, group)
+    beams = (poses[:, 2] @ group).reshape(-1, 3)
     directions = even_directions(2 * _DIRECTIONS)[:_DIRECTIONS]
     sampling = np.sum(np.abs(directions @ beams.T) < _THICKNESS, axis=1).clip(0.5)
     return float(1 / (sampling.mean() * np.mean(1 / sampling)))
-
-
-def copies(poses: Rotations, group: Rotations) -> Array:
-    """(n, 3): the beams with all their symmetric copies, on the hemisphere of positive z."""
-    beams = (poses[:, 2] @ group).reshape(-1, 3)
-    return np.where(beams[:, 2:] < 0, -beams, beams)
