@@ -16,6 +16,9 @@ contributions:
     - id: napari-fbspca.realistic_sample
       title: Open picks with CTF, offsets, ice and junk
       python_name: napari_fbspca.plugin.reader:realistic_sample
+    - id: napari-fbspca.rings_sample
+      title: Open a fluorescence field of eight-fold rings
+      python_name: napari_fbspca.plugin.reader:rings_sample
     - id: napari-fbspca.panel
       title: From a file to a clean selection
       python_name: napari_fbspca.widgets.panel:Panel
@@ -36,7 +39,7 @@ contributions:
       # No folders: napari would offer this reader for every Zarr array too.
       filename_patterns: [
         "*.mrc", "*.mrcs", "*.map", "*.st", "*.tif", "*.tiff", "*.btf",
-        "*.star", "*.cs", "*.csg", "*.txt", "*.npz",
+        "*.star", "*.cs", "*.csg", "*.txt", "*.box", "*.npz",
         "*.mrc.gz", "*.mrcs.gz", "*.map.gz", "*.st.gz",
         "*.mrc.bz2", "*.mrcs.bz2", "*.map.bz2", "*.st.bz2",
       ]
@@ -54,6 +57,9 @@ contributions:
     - key: realistic
       display_name: Picks with CTF, offsets, ice and junk
       command: napari-fbspca.realistic_sample
+    - key: rings
+      display_name: Fluorescence field of eight-fold rings
+      command: napari-fbspca.rings_sample
   widgets:
     - command: napari-fbspca.panel
       display_name: Workflow

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from napari_fbspca.api.classes import Classes, load_classes
     from napari_fbspca.api.maps import Map
     from napari_fbspca.api.model import Model, fit, load_model
+    from napari_fbspca.api.picking import extract, pick
     from napari_fbspca.api.selection import save_selection
     from napari_fbspca.io.opening import open_stack
     from napari_fbspca.io.stack import Stack
@@ -16,10 +17,12 @@ __all__ = [
     "Map",
     "Model",
     "Stack",
+    "extract",
     "fit",
     "load_classes",
     "load_model",
     "open_stack",
+    "pick",
     "save_selection",
 ]
 
@@ -28,10 +31,12 @@ _HOMES = {
     "Map": "api.maps",
     "Model": "api.model",
     "Stack": "io.stack",
+    "extract": "api.picking",
     "fit": "api.model",
     "load_classes": "api.classes",
     "load_model": "api.model",
     "open_stack": "io.opening",
+    "pick": "api.picking",
     "save_selection": "api.selection",
 }
 

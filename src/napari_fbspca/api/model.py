@@ -25,7 +25,7 @@ from napari_fbspca.pipeline.pca import model_file
 from napari_fbspca.pipeline.pca.compatibility import check_ctf, check_geometry
 from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fitted import Fitted
-from napari_fbspca.pipeline.pca.settings import Centring, CtfMode, Settings
+from napari_fbspca.pipeline.pca.settings import Centring, CtfMode, NoiseModel, Settings
 from napari_fbspca.pipeline.running.cluster import ClusterRunner
 from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.pipeline.work_file import Derivation, Work
@@ -193,6 +193,7 @@ def fit(
     binning: int = 1,
     remove_outliers: bool = True,
     least_squares: bool = False,
+    noise: NoiseModel = "auto",
     client: Any = None,
 ) -> Model:
     """Fourier-Bessel steerable PCA, in one streaming pass on all cores.
@@ -218,6 +219,9 @@ def fit(
         Replace hot pixels and streaks from a micrograph's edge, and leave dead frames out.
     least_squares
         Expand by the paper's exact least squares. Many times slower, for nearly the same result.
+    noise
+        "poisson" for photon counts, also behind a camera's gain and offset; "gaussian" for noise
+        that is as strong everywhere; "auto" tells them apart.
     client
         A `distributed.Client`, to run the pass over the images on its cluster.
 
@@ -226,7 +230,7 @@ def fit(
     ValueError
         With the cause and the remedy, if the images or the options cannot be used.
     """
-    settings = Settings(radius, least_squares, whiten, ctf, centre, binning, remove_outliers)
+    settings = Settings(radius, least_squares, whiten, ctf, centre, binning, remove_outliers, noise)
     stack = as_stack(images)
     return Model(algorithm.fit(stack, settings, _runner(client)), tuple(stack.files))
 

@@ -17,6 +17,7 @@ def build_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command")
     _add_command(commands, "view", "open a stack in napari, with the panel")
     _add_command(commands, "info", "show what the reader sees in a file")
+    _add_picking(commands)
     denoise = _add_job(commands, "denoise", "write the denoised stack", "a .mrcs or .tif file")
     denoise.add_argument("--save-model", type=Path, metavar="MODEL", help="write the model (.npz)")
     denoise.add_argument(
@@ -40,11 +41,25 @@ def build_parser() -> ArgumentParser:
     return parser
 
 
-def _add_job(commands: Any, name: str, summary: str, output: str) -> ArgumentParser:
-    parser = _add_command(commands, name, summary)
+def _add_picking(commands: Any) -> None:
+    summary, files = "find the particles in whole images", "MRC, TIFF or PNG files, or folders"
+    parser = _add_reading(commands, "pick", summary, files)
+    _add_output(parser, "the picks (.star)")
+    add = parser.add_argument
+    add("--diameter", type=float, required=True, metavar="PX", help="of a particle, in pixels")
+    add("--threshold", type=float, metavar="SCORE", help="lower picks more (default: estimated)")
+    add("--box", type=int, metavar="PX", help="to note in the list (default: about 1.5 diameters)")
+
+
+def _add_output(parser: ArgumentParser, output: str) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, help=output)
     parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+
+
+def _add_job(commands: Any, name: str, summary: str, output: str) -> ArgumentParser:
+    parser = _add_command(commands, name, summary)
+    _add_output(parser, output)
     parser.add_argument("--report", type=Path, metavar="FILE", help="write a report (.html)")
     parser.add_argument("--model", type=Path, help="apply this saved model instead of fitting")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -54,13 +69,20 @@ def _add_job(commands: Any, name: str, summary: str, output: str) -> ArgumentPar
 
 
 def _add_command(commands: Any, name: str, summary: str) -> ArgumentParser:
+    files = (
+        "MRC, TIFF, a folder, a list (.star, .cs, .csg, .txt) or coordinates (.star, .box, .csv)"
+    )
+    parser = _add_reading(commands, name, summary, files)
+    parser.add_argument("--data-dir", type=Path, help="where else to look for a list's images")
+    parser.add_argument("--box", type=int, metavar="PX", help="to cut around coordinates")
+    return parser
+
+
+def _add_reading(commands: Any, name: str, summary: str, files: str) -> ArgumentParser:
     parser: ArgumentParser = commands.add_parser(
         name, help=summary, description=summary, allow_abbrev=False
     )
-    parser.add_argument(
-        "file", type=Path, nargs="+", help="MRC, TIFF, a folder, or a list: .star, .cs, .csg, .txt"
-    )
-    parser.add_argument("--data-dir", type=Path, help="where else to look for the stacks of a list")
+    parser.add_argument("file", type=Path, nargs="+", help=files)
     parser.add_argument(
         "--bytes", choices=("signed", "unsigned"), help="override how 8-bit MRC pixels are read"
     )
@@ -88,6 +110,11 @@ def _add_fit_options(group: Any) -> None:
         choices=("auto", "metadata", "align", "off"),
         help="align: always search for the centres (default: auto, the metadata's origins; without "
         "any, a search if the particles are off centre)",
+    )
+    add(
+        "--noise",
+        choices=("auto", "gaussian", "poisson"),
+        help="poisson: photon counts, also behind a gain and an offset (default: auto)",
     )
     add("--no-whiten", dest="whiten", action="store_false", help="take the noise to be white")
     add(

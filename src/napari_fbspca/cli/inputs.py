@@ -10,7 +10,7 @@ from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.errors import InputError, InputWarning, about
 from napari_fbspca.io.opening import open_stack
-from napari_fbspca.io.optics import QUANTITIES
+from napari_fbspca.io.optics import QUANTITIES, Optics
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.classes.classify import check_settings, classify
@@ -26,11 +26,21 @@ from napari_fbspca.pipeline.work_file import Work
 
 
 def open_input(arguments: Namespace) -> Stack:
-    signed_bytes = arguments.bytes and arguments.bytes == "signed"
-    optics = {name: getattr(arguments, name) for name in QUANTITIES}
-    return open_stack(
-        arguments.file, data_dir=arguments.data_dir, signed_bytes=signed_bytes, **optics
-    )
+    reading = {
+        "data_dir": arguments.data_dir,
+        "box": arguments.box,
+        **given_optics(arguments).stated,
+    }
+    return open_stack(arguments.file, signed_bytes=signed_bytes(arguments), **reading)
+
+
+def signed_bytes(arguments: Namespace) -> bool | None:
+    return None if arguments.bytes is None else bool(arguments.bytes == "signed")
+
+
+def given_optics(arguments: Namespace) -> Optics:
+    with about(arguments.file[0].absolute()):
+        return Optics(**{name: getattr(arguments, name) for name in QUANTITIES})
 
 
 def check_options(arguments: Namespace, stack: Stack) -> None:

@@ -36,3 +36,6 @@ Volume: TypeAlias = Array
 
 Rotations: TypeAlias = Array
 """(..., 3, 3), as in RELION: the rows are an image's right, its down, and the beam, in x, y, z."""
+
+Points: TypeAlias = Array
+"""(n, 2): row and column in a whole image, whose first pixel has its middle at (0, 0)."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
-from napari_fbspca.io.source import Source, runs
+from napari_fbspca.io.source import LARGEST_SIDE, Source, runs
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,6 +60,16 @@ class ArraySource(Source):
             with np.errstate(over="ignore"):  # too large for float32 is reported as infinite
                 images[places] = self.array[*prefix, start : start + places.stop - places.start]
         return images
+
+    @property
+    def has_windows(self) -> bool:
+        """A chunk may be the whole image, and would then be computed for every window."""
+        return not hasattr(self.array, "chunks") or max(self.shape[1:]) > LARGEST_SIDE
+
+    def window(self, index: int, rows: slice, columns: slice) -> Array:
+        plane = map(int, np.unravel_index(index, self.array.shape[:-2]))
+        with np.errstate(over="ignore"):
+            return np.asarray(self.array[*plane, rows, columns], np.float32)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -49,6 +49,18 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
+def making_folder(folder: Path) -> Iterator[None]:
+    """For what is written inside. If that fails, no empty folder is left."""
+    with reading(folder):
+        folder.mkdir(exist_ok=True)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            folder.rmdir()
+
+
+@contextmanager
 def writing_temporary(what: str) -> Iterator[None]:
     """Blame the temporary folder for what goes wrong inside, and not the input."""
     try:

@@ -1,10 +1,11 @@
 """What the readers and writers have to tell the user, short of an error."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from napari_fbspca.errors import InputWarning
+from napari_fbspca.io.source import Source
 
 
 class Doubt(str):
@@ -29,3 +30,13 @@ def flattened(axes: Sequence[int]) -> str:
     """Follows "In a.tif, "."""
     lengths = " × ".join(map(str, axes))
     return f"all {lengths} images count as particles. If an axis is channels, split them first."
+
+
+def notes_of_files(sources: Sequence[Source]) -> Iterator[str]:
+    """Each note once, however many files it is about."""
+    affected: dict[str, list[Path | None]] = {}
+    for source in sources:
+        for note in source.notes:
+            affected.setdefault(note, []).append(source.path)
+    for note, paths in affected.items():
+        yield type(note)(f"In {some_files(paths)}, {note}")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -12,12 +13,14 @@ from natsort import natsorted, ns
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.images.files import TIFF_SUFFIXES, has_suffix, images_in, open_images
 from napari_fbspca.io.lists.cryodrgn import read_stack_names
-from napari_fbspca.io.lists.files import are_particle_list, read_list
+from napari_fbspca.io.lists.files import OnlyCoordinatesError, are_particle_list, read_list
 from napari_fbspca.io.lists.locating import locate
 from napari_fbspca.io.lists.relion import RelionList
 from napari_fbspca.io.metadata import ParticleList
-from napari_fbspca.io.notes import Doubt, some_files, warn_of_doubts
+from napari_fbspca.io.notes import Doubt, notes_of_files, some_files, warn_of_doubts
 from napari_fbspca.io.optics import Optics, settle_metadata, settle_pixel_size
+from napari_fbspca.io.picks.opening import TABLE_SUFFIXES, open_picks
+from napari_fbspca.io.picks.picks import Picks
 from napari_fbspca.io.plausibility import doubts_of_content, doubts_of_sign
 from napari_fbspca.io.source import BottomUp, Source, reading
 from napari_fbspca.io.stack import Opened, Stack
@@ -34,6 +37,7 @@ def open_stack(
     voltage: float | None = None,
     cs: float | None = None,
     amplitude_contrast: float | None = None,
+    box: int | None = None,
 ) -> Stack:
     """Open particle images lazily.
 
@@ -42,12 +46,15 @@ def open_stack(
     path
         An MRC or TIFF file; a folder or a list of them, joined in natural order (p2 before p10);
         a STAR file of RELION or cisTEM; cryoSPARC's .csg, or one or two .cs; cryoDRGN's .txt.
+        Or coordinates in whole images: .star, .box or .csv files, or a folder of them.
     data_dir
-        Where else to look for the stacks that a list names.
+        Where else to look for the stacks that a list names, or the images of coordinates.
     signed_bytes
         Whether 8-bit MRC pixels are signed. By default the header decides.
     pixel_size, voltage, cs, amplitude_contrast
         In Å, kV, mm and as a fraction. They supply what the files lack, or override it.
+    box
+        The side in pixels of the boxes to cut around coordinates; see `extract`.
 
     Raises
     ------
@@ -65,7 +72,7 @@ def open_stack(
     with reading(paths[0]):
         optics = Optics(pixel_size, voltage, cs, amplitude_contrast)
     folder = Path(data_dir).absolute() if data_dir else None
-    stack = _open(Opened(tuple(paths), folder, signed_bytes), optics)
+    stack = _open(Opened(tuple(paths), folder, signed_bytes, box), optics)
     warn_of_doubts(stack.name, stack.notes)
     return stack
 
@@ -87,13 +94,35 @@ def with_optics(stack: Stack, optics: Optics) -> Stack:
     return replace(stack, pixel_size=size, metadata=metadata, given=optics)
 
 
+def open_either(opened: Opened, optics: Optics) -> Stack | Picks:
+    """Particles, or coordinates around which no boxes are cut yet."""
+    if opened.box is None and not all(has_suffix(path, TABLE_SUFFIXES) for path in opened.paths):
+        with suppress(OnlyCoordinatesError):
+            return _open_particles(opened, optics)
+    return open_picks(opened, optics)
+
+
 def _open(opened: Opened, optics: Optics) -> Stack:
+    if isinstance(found := open_either(opened, optics), Stack):
+        return found
+    if (box := found.box if opened.box is None else opened.box) is None:
+        raise InputError(
+            f"{found.name}: it has coordinates in whole images, but no box to cut around them. "
+            "Give one in pixels, about one and a half times the particle: --box."
+        )
+    return replace(found.boxed(box), opened=replace(opened, box=box))
+
+
+def _open_particles(opened: Opened, optics: Optics) -> Stack:
     first, *others = opened.paths
     is_list = are_particle_list(opened.paths)
+    if others and all(has_suffix(path, (".star",)) for path in opened.paths):
+        with reading(first):
+            read_list([first])  # coordinates come in a file for each micrograph
     origin = first.parent if others and not is_list else first
     with reading(origin):
         stack = _open_list(opened, optics) if is_list else _open_stacks(opened, optics, origin)
-    notes = [*_notes_of_files(stack.sources), *stack.notes]
+    notes = [*notes_of_files(stack.sources), *stack.notes]
     if opened.signed_bytes is None:
         notes += doubts_of_sign(stack.sources)
     return replace(stack, opened=opened, given=optics, notes=tuple(notes))
@@ -183,13 +212,3 @@ def _doubts_of_box(listed: ParticleList, stack: Stack) -> Iterator[Doubt]:
             f"The list says that the box has {others[0]:g} px, but its stacks have "
             f"{stack.shape[2]} px. If they were binned since, the list's pixel size is wrong too."
         )
-
-
-def _notes_of_files(sources: Sequence[Source]) -> Iterator[str]:
-    """Each note once, however many files it is about."""
-    affected: dict[str, list[Path | None]] = {}
-    for source in sources:
-        for note in source.notes:
-            affected.setdefault(note, []).append(source.path)
-    for note, paths in affected.items():
-        yield type(note)(f"In {some_files(paths)}, {note}")

@@ -10,11 +10,12 @@ from napari_fbspca.core.types import Array, Images
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.images.raw import RawImages
 from napari_fbspca.io.notes import Doubt, some_files
+from napari_fbspca.io.picks.boxes import Boxes
+from napari_fbspca.io.picks.micrographs import WIDEST_BOX
 from napari_fbspca.io.source import Source
 
 _LOOKED_AT = 16
 _SMALLEST_SIDE, _FEWEST_IMAGES = 16, 8  # to judge by
-_WIDEST_BOX = 1024  # particles come in larger boxes very rarely, and detectors are never smaller
 _MOST_FILES = 8
 _ALIKE = 0.6  # neighbours' squared distance over that of images far apart; 1 for particles
 _FAINT = 0.25  # of the variance in the middle; a particle stack has the same all through
@@ -24,10 +25,13 @@ _SURE = 8  # standard errors
 def doubts_of_content(sources: Sequence[Source]) -> Iterator[Doubt]:
     """A doubt for the first file that looks like a 3D map, a movie or micrographs."""
     height, width = sources[0].shape[1:]
-    if max(height, width) > _WIDEST_BOX:
+    if isinstance(sources[0], Boxes):
+        return
+    if max(height, width) > WIDEST_BOX:
         yield Doubt(
             f"At {width:,} × {height:,} px, {some_files([sources[0].path])} looks like a movie or "
-            "micrographs, not like particles. If so, pick and extract the particles first."
+            "micrographs, not like particles. If so, pick the particles first: under Pick in the "
+            "panel, or with fbspca pick."
         )
     elif min(height, width) >= _SMALLEST_SIDE:
         deep = [source for source in sources if source.shape[0] >= _FEWEST_IMAGES]

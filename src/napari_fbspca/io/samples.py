@@ -55,7 +55,7 @@ class Projections(Source):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Picks(Source):
+class Unsorted(Source):
     """As cut from micrographs: off centre, among neighbours, in uneven ice, and with junk."""
 
     snr: float
@@ -156,7 +156,7 @@ def realistic_stack(count: int = 3000, side: int = 64, snr: float = 0.15) -> Sta
     optics["voltage_kv"], optics["spherical_aberration_mm"] = 300, 2.7
     optics["amplitude_contrast"], optics["scale"] = 0.1, 1
     optics["pixel_size_angstrom"] = _PIXEL_SIZE
-    source = Picks(
+    source = Unsorted(
         shape=(count, side, side),
         description="simulation",
         pixel_size=_PIXEL_SIZE,

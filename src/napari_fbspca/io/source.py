@@ -13,6 +13,7 @@ from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
 
 LARGEST_SIDE = 16_384
+SMALLEST_BOX, LARGEST_BOX = 8, 2048  # to analyse
 MOST_IMAGES = 100_000_000
 SIGNATURE = "napari-fbspca"  # in the files that we write, to know them again
 
@@ -35,6 +36,15 @@ class Source(ABC):
     @abstractmethod
     def read(self, indices: Array) -> Array:
         """A new float32 (len(indices), y, x) array."""
+
+    @property
+    def has_windows(self) -> bool:
+        """Whether `window` reads less than the whole image."""
+        return False
+
+    def window(self, index: int, rows: slice, columns: slice) -> Array:
+        """A part of one image, between bounds that lie within it."""
+        return self.read(np.array([index]))[0, rows, columns]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -24,6 +24,7 @@ class Opened:
     paths: tuple[Path, ...]
     data_dir: Path | None
     signed_bytes: bool | None
+    box: int | None = None  # around coordinates
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,9 +13,10 @@ from napari_fbspca.io.images.files import IMAGE_SUFFIXES, TIFF_SUFFIXES, has_suf
 from napari_fbspca.io.images.tiff import NotAStackError, read_for_viewing
 from napari_fbspca.io.lists.cryodrgn import read_stack_names
 from napari_fbspca.io.lists.files import LIST_SUFFIXES
-from napari_fbspca.io.opening import open_stack
+from napari_fbspca.io.optics import Optics
+from napari_fbspca.io.ring_field import RING_PIXEL_NM, ring_field
 from napari_fbspca.io.samples import realistic_stack, sample_stack
-from napari_fbspca.io.stack import Stack
+from napari_fbspca.io.stack import Opened, Stack
 from napari_fbspca.plugin.waiting import with_live_window
 from napari_fbspca.viewer import guard
 from napari_fbspca.viewer.layers import (
@@ -24,8 +25,10 @@ from napari_fbspca.viewer.layers import (
     PLUGIN,
     RESULT_MARK,
     LayerData,
+    contrast_limits,
     stack_layer,
 )
+from napari_fbspca.viewer.whole_images import opened_layers
 
 
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], Sequence[Any]] | None:
@@ -36,13 +39,14 @@ def get_reader(path: str | list[str]) -> Callable[[str | list[str]], Sequence[An
 
 
 def read(path: str | list[str]) -> Sequence[LayerData | tuple[None]]:
+    files = [Path(item).absolute() for item in ([path] if isinstance(path, str) else path)]
     try:
         guard.watch(napari.current_viewer())
-        return [with_live_window("Opening the particles…", lambda _: stack_layer(open_stack(path)))]
+        opened = Opened(tuple(files), None, None)
+        return with_live_window("Opening the file…", lambda _: opened_layers(opened, Optics()))
     except CancelledError:
         return [(None,)]  # napari's sign for "no layer, and no error"
     except NotAStackError:
-        files = [Path(item) for item in ([path] if isinstance(path, str) else path)]
         if not all(has_suffix(file, TIFF_SUFFIXES) for file in files):
             raise
         return [
@@ -58,6 +62,12 @@ def sample() -> list[LayerData]:
 
 def realistic_sample() -> list[LayerData]:
     return [_guarded(realistic_stack())]
+
+
+def rings_sample() -> list[LayerData]:
+    image, _ = ring_field()
+    size = {"scale": (RING_PIXEL_NM,) * 2, "units": ("nm", "nm")}
+    return [(image, {"name": "rings", "contrast_limits": contrast_limits(image)} | size, "image")]
 
 
 def read_model(path: str | list[str]) -> list[LayerData]:
@@ -83,6 +93,6 @@ def _is_ours(path: Path) -> bool:
     try:
         if has_suffix(path, (".txt",)):
             return bool(read_stack_names(path, most=1))
-        return has_suffix(path, IMAGE_SUFFIXES + LIST_SUFFIXES) and not path.is_dir()
+        return has_suffix(path, (*IMAGE_SUFFIXES, *LIST_SUFFIXES, ".box")) and not path.is_dir()
     except (InputError, OSError):
         return False

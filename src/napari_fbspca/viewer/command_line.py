@@ -6,6 +6,7 @@ import subprocess
 
 from napari_fbspca.core.pca.choice import Choice
 from napari_fbspca.io.optics import QUANTITIES
+from napari_fbspca.io.picks.picks import Picks
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.viewer.analysis_view import AnalysisView
@@ -27,9 +28,13 @@ def _input(view: AnalysisView) -> list[str]:
     if view.analysis.stack.is_selection:
         return ["SAVE-THE-EARLIER-ROUNDS-SELECTION-FIRST.star"]
     opened = view.analysis.stack.opened
+    if opened is None and Picks.of(view.analysis.stack) is not None:
+        return ["SAVE-THE-PICKS-FIRST.star"]
     if opened is None:
         return [str(view.source.source.path or "SAVE-THE-STACK-FIRST.mrcs")]
     words = [str(path) for path in opened.paths]
+    if opened.box is not None:
+        words += ["--box", str(opened.box)]
     if opened.data_dir is not None:
         words += ["--data-dir", str(opened.data_dir)]
     if opened.signed_bytes is not None:
@@ -55,6 +60,7 @@ def _fit(settings: Settings) -> list[str]:
         "ctf": ["--ctf", settings.ctf],
         "centre": ["--centre", settings.centre],
         "binning": ["--bin", str(settings.binning)],
+        "noise": ["--noise", settings.noise],
         "whiten": ["--no-whiten"],
         "remove_outliers": ["--keep-outliers"],
         "least_squares": ["--least-squares"],

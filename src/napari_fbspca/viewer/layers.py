@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.picks.micrographs import are_micrographs
 from napari_fbspca.io.stack import Stack, as_stack
 from napari_fbspca.viewer.lazy import LazyImages
 
@@ -29,35 +30,48 @@ def stack_layer(stack: Stack) -> LayerData:
     """A lazy, calibrated layer."""
     name = stack.path.name if stack.path else stack.name
     stem = name.removesuffix(".gz").removesuffix(".bz2").rsplit(".", 1)[0]
-    looked_at = stack.spread(int(np.clip(2**21 // (stack.shape[1] * stack.shape[2]), 1, 16)))
     options = {
         "name": stem or name,
         "rgb": False,
-        "axis_labels": ("particle", "y", "x"),
-        "contrast_limits": contrast_limits(looked_at[:]),
+        "axis_labels": ("image" if are_micrographs(stack) else "particle", "y", "x"),
+        "contrast_limits": limits_of(stack),
     }
     if size := stack.pixel_size:
         options |= {"scale": (1, size, size), "units": ("pixel", "angstrom", "angstrom")}
     return LazyImages(stack), options, "image"
 
 
+def limits_of(stack: Stack) -> tuple[float, float]:
+    count = int(np.clip(2**21 // (stack.shape[1] * stack.shape[2]), 1, 16))
+    return contrast_limits(stack.spread(count)[:])
+
+
+def boxes_options(image: Layer, limits: tuple[float, float]) -> dict[str, Any]:
+    """For the layer of the particles that are cut from a whole image."""
+    return _like(image) | {"name": f"{image.name} particles", "contrast_limits": limits}
+
+
 def round_options(earlier: Layer, stack: Stack) -> dict[str, Any]:
     """For the layer of a later round, which looks like the one that it was selected from."""
     name = re.sub(r" round \d+( \[\d+\])?$", "", earlier.name)
-    plane = placement(earlier, 2)
+    limits = earlier.contrast_limits
+    return _like(earlier) | {"name": f"{name} round {stack.round}", "contrast_limits": limits}
+
+
+def _like(layer: Layer) -> dict[str, Any]:
+    """For a stack of particles that has this layer's pixels."""
+    plane = placement(layer, 2)
     return {
-        "name": f"{name} round {stack.round}",
         "rgb": False,
-        "contrast_limits": earlier.contrast_limits,
         "axis_labels": ("particle", "y", "x"),
         "scale": (1, *plane["scale"]),
-        "units": (earlier.units[-3], *plane["units"]),
+        "units": (layer.units[-3] if layer.ndim > 2 else "pixel", *plane["units"]),
     }
 
 
 def recalibrate(layer: Layer, stack: Stack) -> None:
     """Give a layer its stack again, now with what the user said about the microscope."""
-    if stack.opened is not None:
+    if isinstance(layer.data, LazyImages) and layer.data.render is np.asarray:
         layer.data = LazyImages(stack)
     if stack.pixel_size and stack.pixel_size != pixel_size_of(layer):
         layer.scale = (*layer.scale[:-2], stack.pixel_size, stack.pixel_size)

@@ -1,7 +1,8 @@
 """What the panel and the docks of one viewer share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
 from weakref import WeakValueDictionary
@@ -10,6 +11,8 @@ import numpy as np
 from napari.layers import Image
 from psygnal import Signal
 
+from napari_fbspca.io.opening import with_optics
+from napari_fbspca.io.optics import Optics
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.viewer import guard
@@ -27,7 +30,10 @@ from napari_fbspca.viewer.layers import (
 )
 from napari_fbspca.viewer.lazy import LazyImages
 from napari_fbspca.viewer.mouse import click_on_class, drag_to_steer
+from napari_fbspca.viewer.picking import Picking
+from napari_fbspca.viewer.pickings import Pickings
 from napari_fbspca.viewer.result_layers import ResultLayers
+from napari_fbspca.viewer.whole_images import is_points
 
 
 class OpenStacks:
@@ -46,6 +52,7 @@ class OpenStacks:
         self._finished: dict[Layer, AnalysisView] = {}  # to fall back on, if a run does not finish
         self._earlier: dict[Layer, Layer] = {}  # by the layer of a later round
         self.source: Layer | None = None
+        self.pickings = Pickings(viewer, self.results, self.view_changed.emit)
         self.scheduler = ""  # the address of a Dask cluster for long work
         # napari holds methods weakly but lambdas strongly. So this object lives as long as
         # the viewer, and closing the docks loses no result.
@@ -105,6 +112,40 @@ class OpenStacks:
         earlier = self._earlier.get(self.source)
         return earlier if earlier in self.inputs else None
 
+    @property
+    def picking(self) -> Picking | None:
+        """Of the source, if that is a whole image or was cut from one."""
+        return self.pickings.of(self.original_of(self.source))
+
+    @property
+    def awaits_picking(self) -> bool:
+        picking = self.picking
+        return picking is not None and picking.image is self.source and self.view is None
+
+    def start_picking(self) -> None:
+        """Take the source for whole images, whatever it looks like."""
+        if self.pickings.of(self.source, insist=True) is not None:
+            self.source_changed.emit()
+            self.view_changed.emit()
+
+    def show_image(self, *, with_particles: bool = False) -> None:
+        if (picking := self.picking) is not None:
+            self.pickings.show(picking, with_particles=with_particles)
+            self._stay_in_round()
+
+    def present_boxes(self, picking: Picking, stack: Stack, limits: tuple[float, float]) -> None:
+        if picking.image in self.viewer.layers:
+            self.source = None  # so that even the same layer counts as new
+            self.choose(self.pickings.put(picking, stack, limits))
+
+    def optics_for(self, source: Layer, stack: Stack, optics: Optics) -> Callable[[], Stack]:
+        """What gives the source's stack again with these optics, for a worker to call."""
+        picking = self.pickings.of(source)
+        if picking is not None and source is self.pickings.stack_of(picking):
+            picks, is_inverted = picking.picks(optics), stack.metadata.inverted is not None
+            return partial(picks.boxed, stack.shape[1], is_inverted)
+        return partial(with_optics, stack, optics)
+
     def original_of(self, source: Layer) -> Layer:
         """The first round that is still open."""
         earlier = self._earlier.get(source)
@@ -137,14 +178,18 @@ class OpenStacks:
 
     def _stay_in_round(self) -> None:
         """The slider spans the longest stack, and past a round's end there is nothing to see."""
-        if self.source is not None and self.source in self._earlier and self.source.visible:
-            dims, last = self.viewer.dims, len(self.source.data) - 1
+        picking, shown = self.picking, self.source if self.source in self._earlier else None
+        if picking is not None:
+            shown = picking.image if self.pickings.has_canvas(picking) else self.source
+        if shown is not None and shown.visible and shown.ndim > 2:
+            dims, last = self.viewer.dims, shown.extent.world[1, -3]
             if dims.point[-3] > last:
                 dims.set_point(dims.ndim - 3, last)
 
     def choose(self, source: Layer | None) -> None:
         if source is not self.source:
             self.source = source
+            self.pickings.leave_canvas()
             self._stay_in_round()
             self.source_changed.emit()
             self.view_changed.emit()
@@ -191,20 +236,26 @@ class OpenStacks:
     def _on_inserted(self, layer: Layer) -> None:
         if MODEL_FILE in layer.metadata:
             self.model_dropped.emit()
+        if is_points(layer):
+            self.pickings.offer(layer, self.source)
+            self.layers_changed.emit()
         if not is_input(layer):
             return
         layer.events.name.connect(self._on_renamed)
         self.layers_changed.emit()
-        if layer.ndim > 2 or self.source is None:
+        if layer.ndim > 2 or self.source is None or self.awaits_picking:
             self.choose(layer)
 
     def _on_renamed(self) -> None:
         self.layers_changed.emit()
 
     def _on_removed(self, layer: Layer) -> None:
+        if is_points(layer):
+            self.layers_changed.emit()
         if not is_input(layer):
             return
         layer.events.name.disconnect(self._on_renamed)
+        self.pickings.forget(layer)
         self._views.pop(layer, None)
         self._finished.pop(layer, None)
         self._earlier.pop(layer, None)

@@ -1,8 +1,9 @@
 """The plugin's layers on the canvas: made once, then updated, and laid side by side."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class ResultLayers:
     def __init__(self, viewer: Viewer) -> None:
         self._viewer, self.surface = viewer, SurfaceLayer(viewer)
         self.provisional: set[Layer] = set()  # the sources whose results are
+        self.also_managed: WeakSet[Layer] = WeakSet()  # the user's, to hide while others show
         self._shown: list[tuple[Layer, tuple[float, ...]]] = []  # with their shapes and scales
         self._has_offered_scale_bar = False
         self._styles: WeakKeyDictionary[Layer, dict[str, Any]] = WeakKeyDictionary()
@@ -88,7 +90,7 @@ class ResultLayers:
         """The source alone, with the radius drawn on it. A grid would draw it beside."""
         self.surface.remove()
         self._viewer.dims.ndisplay = 2  # a flat shape cannot be changed in 3D
-        centre = np.array(pixels_of(source).shape[-2:]) // 2
+        centre = np.array(pixels_of(source).shape[source.ndim - 2 : source.ndim]) // 2
         corners = centre + radius * np.array([[-1, -1], [-1, 1], [1, 1], [1, -1]])
         if (circle := self.get(source, _CIRCLE)) is not None:
             circle.data = [corners]
@@ -99,7 +101,7 @@ class ResultLayers:
                 name=f"{source.name} {_CIRCLE}",
                 shape_type="ellipse",
                 edge_color="orange",
-                edge_width=min(centre) / 100,
+                edge_width=min(min(centre) / 100, radius / 12),
                 face_color="transparent",
                 opacity=1,
                 **placement(source, 2),
@@ -137,8 +139,21 @@ class ResultLayers:
             self._viewer.layers.move(self._viewer.layers.index(shown[0]), len(self._viewer.layers))
         self._frame(shown[0], 0 if with_source else _SCALE_BAR_PIXELS)
 
+    def superimpose(self, layers: list[Layer]) -> None:
+        """Show these alone, each over the one before."""
+        self.surface.remove()
+        is_new = not layers[0].visible or layers[0] not in [layer for layer, _ in self._shown]
+        self._shown = [(layer, ()) for layer in layers]
+        self._show_only(layers)
+        self._viewer.canvas.grid.enabled, order = False, self._viewer.layers
+        for lower, upper in pairwise(layers):
+            if order.index(upper) < order.index(lower):
+                order.move(order.index(upper), order.index(lower) + 1)
+        if is_new:
+            self._frame(layers[0], 0)
+
     def _show_only(self, shown: list[Layer]) -> None:
-        ours = set(self._layers.values())
+        ours = {*self._layers.values(), *self.also_managed}
         for layer in self._viewer.layers:
             is_stack = is_input(layer) and layer.ndim > 2
             managed = is_stack or layer in ours or layer in shown or RESULT_MARK in layer.metadata

@@ -1,17 +1,22 @@
 """What the docks have their workers do."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
+import numpy as np
+
 from napari_fbspca.core.maps.volume import ball_of
 from napari_fbspca.core.types import Array, Volume
 from napari_fbspca.errors import InputError, about
+from napari_fbspca.io.atomic import check_target
+from napari_fbspca.io.picks.picks import Picks
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.classes.classify import classify
+from napari_fbspca.pipeline.classes.selection import export_selection
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.maps.reconstruct import reconstruct
 from napari_fbspca.pipeline.maps.settings import MapSettings
@@ -21,13 +26,15 @@ from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fit import fit_surveyed, preview_subset, with_centring
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.pca.survey import Survey, survey
+from napari_fbspca.pipeline.picking.by_averages import pick_by_averages
+from napari_fbspca.pipeline.picking.candidates import Candidates
 from napari_fbspca.pipeline.running.cluster import runner_at
 from napari_fbspca.pipeline.running.runner import Progress, Runner
 from napari_fbspca.pipeline.running.transforms import transform_for
 from napari_fbspca.pipeline.work_file import Work
 from napari_fbspca.viewer.analysis import Analysis
 from napari_fbspca.viewer.class_sheet import learning_tiles
-from napari_fbspca.viewer.layers import Layer, stack_of
+from napari_fbspca.viewer.layers import Layer, limits_of, stack_of
 from napari_fbspca.viewer.preview import PAGE_SIZE, mosaic
 from napari_fbspca.viewer.selection import ParticleSelection
 from napari_fbspca.viewer.shown_map import VOXELS, ShownMap
@@ -42,6 +49,27 @@ class Reporter(Protocol):
     def __call__(self, label: str, done: int, total: int) -> None: ...
 
     def publish(self, interim: object) -> None: ...
+
+
+def extract(boxing: Callable[[], Stack], progress: Progress) -> tuple[Stack, tuple[float, float]]:
+    """With the contrast limits for its layer."""
+    stack = boxing()
+    return stack, limits_of(stack)
+
+
+def save_picks(
+    boxing: Callable[[], Stack], path: Path, overwrite: bool, inputs: list[Path], progress: Progress
+) -> list[str]:
+    check_target(path, overwrite=overwrite, inputs=inputs)
+    notes = export_selection(path, boxing(), Runner(progress), overwrite=path.exists())
+    return [f"Saved {path}", *notes]
+
+
+def pick_again(picks: Picks, outcome: Outcome, diameter: float, progress: Progress) -> Candidates:
+    """A class counts as kept if any of its members is."""
+    classes, labels = outcome.classes, outcome.classes.assignments.labels
+    kept = np.bincount(labels[outcome.mask & (labels >= 0)], minlength=len(classes.counts)) > 0
+    return pick_by_averages(picks, outcome.stack, classes, kept, diameter, Runner(progress))
 
 
 def look_ahead(source: Layer, settings: Settings, progress: Progress) -> Survey:

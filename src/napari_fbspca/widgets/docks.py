@@ -11,6 +11,7 @@ from napari_fbspca.widgets.steps.classify import ClassifyStep
 from napari_fbspca.widgets.steps.denoise import DenoiseStep
 from napari_fbspca.widgets.steps.eigenimages import EigenimagesStep
 from napari_fbspca.widgets.steps.particles import ParticlesStep
+from napari_fbspca.widgets.steps.pick import PickStep
 from napari_fbspca.widgets.steps.save import SaveStep
 from napari_fbspca.widgets.steps.select import SelectStep
 
@@ -28,8 +29,15 @@ class AnalyseDock(Dock):
         analyse = AnalyseStep(self.stacks, particles.microscope)
         analyse.presented.connect(self._open_the_others)
         self.column.addWidget(particles)
+        self._pick = PickStep(self.stacks, particles.microscope)
+        self._pick.status_changed.connect(self._show_picking)
+        self.column.addWidget(self._pick)
         self.column.addWidget(analyse)
         self.column.addStretch()
+        self._show_picking()
+
+    def _show_picking(self) -> None:
+        self._pick.setVisible(self._pick.applies)
 
     def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
         if event is not None and event.type() == QEvent.Type.LayoutRequest:

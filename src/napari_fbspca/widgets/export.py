@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
-from qtpy.QtWidgets import QApplication, QFileDialog, QLineEdit
+from qtpy.QtWidgets import QApplication, QFileDialog, QLineEdit, QWidget
 
 from napari_fbspca.io.atomic import check_target
 from napari_fbspca.pipeline.running.cluster import runner_at
@@ -15,6 +15,20 @@ from napari_fbspca.viewer.layers import Layer
 from napari_fbspca.viewer.open_stacks import OpenStacks
 from napari_fbspca.widgets.controls import Chooser, button, named
 from napari_fbspca.widgets.job_bar import JobBar
+
+
+def ask_where_to_save(
+    parent: QWidget, beside: Path | None, stem: str, title: str, suffixes: tuple[str, ...]
+) -> tuple[Path, bool] | None:
+    """The file, and whether the user has agreed to replace it."""
+    # RELION's job windows do not take a name with spaces.
+    proposal = (beside.parent if beside else Path.home()) / (stem + suffixes[0]).replace(" ", "_")
+    filters = f"{title} (*{' *'.join(suffixes)})"
+    if not (name := QFileDialog.getSaveFileName(parent, "Save", str(proposal), filters)[0]):
+        return None
+    # The dialog has asked about replacing the name as typed, but not one with a suffix added.
+    as_typed = name.lower().endswith(suffixes)
+    return Path(name if as_typed else name + suffixes[0]), as_typed
 
 
 class ExportRow:
@@ -39,15 +53,11 @@ class ExportRow:
             self.jobs.say("This result is provisional. Let Run finish before you save.", error=True)
             return
         kind, outcome, source = self._kind.choice, view.outcome(), view.source
-        folder = outcome.stack.path.parent if outcome.stack.path else Path.home()
-        # RELION's job windows do not take a name with spaces.
-        proposal = folder / f"{source.name}_{kind.stem}{kind.suffixes[0]}".replace(" ", "_")
-        filters = f"{kind.title} (*{' *'.join(kind.suffixes)})"
-        if not (name := QFileDialog.getSaveFileName(self.jobs, "Save", str(proposal), filters)[0]):
+        name = f"{source.name}_{kind.stem}"
+        target = ask_where_to_save(self.jobs, outcome.stack.path, name, kind.title, kind.suffixes)
+        if target is None:
             return
-        # The dialog has asked about replacing the name as typed, but not one with a suffix added.
-        as_typed = name.lower().endswith(kind.suffixes)
-        path = Path(name if as_typed else name + kind.suffixes[0])
+        path, as_typed = target
         inputs, scheduler = self._stacks.input_files, self._stacks.scheduler
 
         def write(progress: Progress) -> list[str]:

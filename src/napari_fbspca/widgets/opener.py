@@ -1,22 +1,28 @@
 """Opening files from the dock: in a worker, and with a way to point at missing stacks."""
 
-from functools import partial
-from typing import Any
+from pathlib import Path
 
 from qtpy.QtWidgets import QFileDialog
 
 from napari_fbspca.errors import InputError
-from napari_fbspca.io.images.files import IMAGE_SUFFIXES
+from napari_fbspca.io.images.files import IMAGE_SUFFIXES, PICTURE_SUFFIXES
 from napari_fbspca.io.lists.files import LIST_SUFFIXES
 from napari_fbspca.io.lists.locating import MissingStackError
-from napari_fbspca.io.opening import open_stack
+from napari_fbspca.io.optics import Optics
+from napari_fbspca.io.picks.opening import TABLE_SUFFIXES
+from napari_fbspca.io.stack import Opened
 from napari_fbspca.plugin.reader import read_model
-from napari_fbspca.viewer.layers import LayerData, Viewer, stack_layer
+from napari_fbspca.viewer.layers import LayerData, Viewer
+from napari_fbspca.viewer.whole_images import opened_layers
 from napari_fbspca.widgets.controls import button
 from napari_fbspca.widgets.job_bar import JobBar
 from napari_fbspca.widgets.microscope import MicroscopeForm
 
-_FILTER = f"Particles (*{' *'.join(LIST_SUFFIXES + IMAGE_SUFFIXES)});;Models (*.npz);;All files (*)"
+_SUFFIXES = *LIST_SUFFIXES, *IMAGE_SUFFIXES, *PICTURE_SUFFIXES
+_FILTER = (
+    f"Particles and images (*{' *'.join(_SUFFIXES)});;"
+    f"Coordinates (*.star *{' *'.join(TABLE_SUFFIXES)});;Models (*.npz);;All files (*)"
+)
 
 
 class Opener:
@@ -26,7 +32,10 @@ class Opener:
         self._viewer, self._microscope, self.jobs = viewer, microscope, JobBar("cancel_open")
         self._paths: list[str] = []
         self.open_button = button(
-            "Open…", "open", "Open particles, or a saved model.", self._on_open
+            "Open…",
+            "open",
+            "Open particles, whole images, coordinates, or a saved model.",
+            self._on_open,
         )
         self.find_button = button(
             "Point at the folder…", "find", "Choose the folder that has the stacks.", self._on_find
@@ -48,21 +57,20 @@ class Opener:
         self.find_button.hide()
         try:
             if self._paths[0].lower().endswith(".npz"):
-                self._on_read(*read_model(self._paths[0]))
+                self._on_read(read_model(self._paths[0]))
                 return
             # What the form shows unedited belongs to the last stack.
-            optics: dict[str, Any] = (
-                self._microscope.optics().stated if self._microscope.is_edited else {}
-            )
+            optics = self._microscope.optics() if self._microscope.is_edited else Optics()
         except InputError as error:
             self.jobs.fail(error)
             return
-        signed_bytes = self._microscope.signed_bytes.value
-        read = partial(open_stack, self._paths, data_dir=data_dir, signed_bytes=signed_bytes)
-        self.jobs.start(lambda _: stack_layer(read(**optics)), self._on_read)
+        paths, folder = tuple(map(Path, self._paths)), Path(data_dir) if data_dir else None
+        opened = Opened(paths, folder, self._microscope.signed_bytes.value)
+        self.jobs.start(lambda _: opened_layers(opened, optics), self._on_read)
 
-    def _on_read(self, layer: LayerData) -> None:
-        self._viewer.add_image(layer[0], **layer[1])
+    def _on_read(self, layers: list[LayerData]) -> None:
+        for data, options, kind in layers:
+            getattr(self._viewer, f"add_{kind}")(data, **options)
 
     def _on_failed(self, error: Exception) -> None:
         self.find_button.setVisible(isinstance(error, MissingStackError))

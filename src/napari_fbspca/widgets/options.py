@@ -17,6 +17,11 @@ _CTF_CHOICES = [
     ("premultiplied", "premultiplied"),
     ("off", "off"),
 ]
+_NOISE_CHOICES = [
+    ("automatic", "auto"),
+    ("even (Gaussian)", "gaussian"),
+    ("photon counts", "poisson"),
+]
 _CENTRE_CHOICES = [
     ("automatic", "auto"),
     ("by the file's origins", "metadata"),
@@ -49,7 +54,12 @@ class Options:
                 tooltip="Automatic applies the file's origins, or else searches if need be.",
             ),
             "Bin by": self.binning,
-            "Noise": CheckBox(
+            "Noise": ComboBox(
+                name="noise",
+                choices=_NOISE_CHOICES,
+                tooltip="Shot noise is stronger where there is light. Automatic recognises it.",
+            ),
+            "Its spectrum": CheckBox(
                 name="whiten",
                 text="whiten it",
                 value=True,

@@ -18,6 +18,7 @@ from napari_fbspca.widgets.steps.denoise import DenoiseStep
 from napari_fbspca.widgets.steps.eigenimages import EigenimagesStep
 from napari_fbspca.widgets.steps.map import MapStep
 from napari_fbspca.widgets.steps.particles import ParticlesStep
+from napari_fbspca.widgets.steps.pick import PickStep
 from napari_fbspca.widgets.steps.save import SaveStep
 from napari_fbspca.widgets.steps.select import SelectStep
 from napari_fbspca.widgets.steps.step import State, Status, Step
@@ -38,11 +39,12 @@ class Panel(Dock):
         later = DenoiseStep, ClassifyStep, SelectStep, MapStep, SaveStep
         steps: list[Step] = [
             particles,
+            PickStep(self.stacks, particles.microscope),
             analyse,
             self._eigenimages,
             *(step(self.stacks) for step in later),
         ]
-        self._headers = {step: StepHeader(n, step.title) for n, step in enumerate(steps, start=1)}
+        self._headers = {step: StepHeader(step.title) for step in steps}
         self._unfolded: list[Step] = [particles, analyse]  # the latest last
         # Many changes come at once, and steering sends one for each frame.
         self._update, self._refit = once_soon(self, self._show_states), once_soon(self, self._fit)
@@ -97,6 +99,7 @@ class Panel(Dock):
         return next((pair for pair in statuses if pair[1].state in _TO_DO), None)
 
     def _show_states(self) -> None:
+        self._show_steps()
         for step, status in self._statuses().items():
             self._headers[step].show_state(status.state, status.summary)
         upcoming, status = self._next_step() or (None, Status(State.DONE, advice=_FINISHED))
@@ -141,7 +144,7 @@ class Panel(Dock):
         self._refit.start()  # its content may not be complete yet
 
     def _fold_waiting(self) -> None:
-        first, later = list(self._headers)[:2], self._unfolded
+        first, later = list(self._headers)[: 2 if self.stacks.awaits_picking else 3], self._unfolded
         self._unfolded = [s for s in later if s in first or s.status().state is not State.WAITING]
         self._show_folding()
 
@@ -158,7 +161,14 @@ class Panel(Dock):
             self._show_folding()
 
     def _show_folding(self) -> None:
-        for step, header in self._headers.items():
-            step.setVisible(step in self._unfolded)
-            header.show_folding(is_open=step in self._unfolded)
+        self._show_steps()
         self._update_soon()
+
+    def _show_steps(self) -> None:
+        number = 0
+        for step, header in self._headers.items():
+            applies, is_open = step.applies, step in self._unfolded
+            number += applies
+            header.setVisible(applies)
+            step.setVisible(applies and is_open)
+            header.show_folding(number, is_open=is_open)

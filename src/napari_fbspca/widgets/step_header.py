@@ -19,12 +19,12 @@ _STATES = {
 
 
 class StepHeader(QPushButton):
-    def __init__(self, number: int, title: str) -> None:
+    def __init__(self, title: str) -> None:
         super().__init__()
         named(self, f"step_{title.lower()}", "Show or hide this step.")
         self.setAccessibleName(title)
         self.setStyleSheet("QPushButton { min-height: 20px } QLabel { background: transparent }")
-        self._name, self._state = f"{number}  {title}", State.WAITING
+        self._name, self._state = title, State.WAITING
         self._title, self._summary, self._verdict = QLabel(), text_label(small=True), QLabel()
         self._title.setStyleSheet("font-weight: bold")
         self._title.setMinimumWidth(self.fontMetrics().horizontalAdvance("▸ 0  Eigenimages") + 24)
@@ -35,8 +35,8 @@ class StepHeader(QPushButton):
             label.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
             layout.addWidget(label, int(label is self._summary))
 
-    def show_folding(self, *, is_open: bool) -> None:
-        self._title.setText(f"{'▾' if is_open else '▸'} {self._name}")
+    def show_folding(self, number: int, *, is_open: bool) -> None:
+        self._title.setText(f"{'▾' if is_open else '▸'} {number}  {self._name}")
 
     def show_state(self, state: State, summary: str) -> None:
         self._summary.setText(summary)

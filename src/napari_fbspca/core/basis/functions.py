@@ -78,14 +78,14 @@ def _radial_functions(
     norms = 1 / (np.sqrt(np.pi) * radius * np.abs(bessel(k + 1, roots)))  # eq. 4, per pixel
     at_nodes = norms[:, None] * bessel(k, np.outer(roots / radius, rings.nodes[first_ring:]))
     if overlaps is not None:
-        at_nodes = _orthonormalise(at_nodes, overlaps[first_ring:])
+        at_nodes = gram_power(at_nodes, overlaps[first_ring:], -0.5) @ at_nodes
     frequencies = roots / (2 * np.pi * radius)
     return RadialFunctions(frequencies, first_ring, at_nodes.astype(np.float32))
 
 
-def _orthonormalise(at_nodes: Array, overlaps: Array) -> Array:
+def gram_power(at_nodes: Array, overlaps: Array, exponent: float) -> Array:
+    """A power of the matrix of one block's inner products, by `Rings.node_overlaps`."""
     by_ring = at_nodes.T.reshape(len(overlaps), NODES_PER_RING, -1)
-    gram = at_nodes @ (overlaps @ by_ring).reshape(-1, len(at_nodes))
-    values, vectors = np.linalg.eigh(gram)
-    orthonormal: Array = (vectors / np.sqrt(values)) @ vectors.T @ at_nodes
-    return orthonormal
+    values, vectors = np.linalg.eigh(at_nodes @ (overlaps @ by_ring).reshape(-1, len(at_nodes)))
+    power: Array = (vectors * values**exponent) @ vectors.T
+    return power

@@ -61,15 +61,20 @@ class Rings:
         flat: Array = (side // 2 - turned.imag) * side + side // 2 + turned.real
         return flat.astype(np.intp)
 
-    def node_overlaps(self) -> Array:
-        """(rings, nodes, nodes): sums a product of two radial functions over the whole disk."""
-        counted = self.weights * (8 / self.repeats)[:, None]
+    def node_overlaps(self, factors: Array | float = 1) -> Array:
+        """(rings, nodes, nodes): sums two radial functions over the disk, times factors."""
+        counted = self.weights * (8 * factors / self.repeats)[:, None]
         rings = map(self.pixels, range(len(self)))
         return np.stack([counted[pixels].T @ self.weights[pixels] for pixels in rings])
 
+    def at_points(self, at_nodes: Array) -> Array:
+        """The radial function that has these values at the nodes."""
+        per_point = np.repeat(at_nodes.reshape(self.nodes.shape), np.diff(self.bounds), axis=0)
+        values: Array = np.einsum("pn,pn->p", per_point, self.weights)
+        return values
+
     def paint(self, at_nodes: Array, side: int) -> Array:
-        """The (side, side) image of the radial function that has these values at the nodes."""
-        per_pixel = np.repeat(at_nodes.reshape(self.nodes.shape), np.diff(self.bounds), axis=0)
+        """The same as a (side, side) image."""
         image = np.zeros(side * side)
-        image[self.copies(side)] = np.einsum("pn,pn->p", per_pixel, self.weights)[:, None]
+        image[self.copies(side)] = self.at_points(at_nodes)[:, None]
         return image.reshape(side, side)

@@ -23,6 +23,7 @@ class Averages:
     coefficients: Coefficients
     axes: Expansions  # (classes, axes, functions) of the variation within each
     resolutions: Array  # in pixels; NaN where unknown
+    stabilised: bool = False  # the templates and the axes are of the root of photon counts
 
     def __len__(self) -> int:
         return len(self.templates)
@@ -31,7 +32,18 @@ class Averages:
         shares, expansions = self.templates.shares[order], self.templates.expansions[order]
         templates = replace(self.templates, expansions=expansions, shares=shares / shares.sum())
         coefficients = [block[..., order] for block in self.coefficients]
-        return type(self)(templates, coefficients, self.axes[order], self.resolutions[order])
+        rest = self.axes[order], self.resolutions[order], self.stabilised
+        return type(self)(templates, coefficients, *rest)
+
+    def flipped(self, which: Array) -> Self:
+        """With the classes that a mask marks upside down."""
+        own = self.templates.expansions
+        return replace(
+            self,
+            templates=replace(self.templates, expansions=np.where(which[:, None], own.conj(), own)),
+            coefficients=mirror(self.coefficients, which),
+            axes=np.where(which[:, None, None], self.axes.conj(), self.axes),
+        )
 
     @cached_property
     def matcher(self) -> Matcher:
@@ -55,6 +67,9 @@ class Averages:
     def _varied(self, particles: Particles, matches: Matches) -> tuple[Expansions, Array]:
         """Each candidate, posed and varied along its axes; and the evidence that this gains."""
         band = self.templates.band
+        if self.stabilised:
+            linear = band.from_coefficients(self.coefficients)[matches.templates]
+            return matches.posed(linear, band.orders), np.zeros_like(matches.evidence)
         posed = matches.posed(self.templates.expansions[matches.templates], band.orders)
         precisions = particles.weighted(band, self.templates.noise).precisions[:, None]
         deviations = matches.expansions - band.expand(precisions * band.render(posed))

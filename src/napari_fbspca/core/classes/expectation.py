@@ -49,7 +49,7 @@ class Members:
             misfits=misfits,
             squared_shifts=np.vecdot(matches.responsibilities, np.sum(matches.shifts**2, axis=-1)),
             log_evidence=matches.log_evidence,
-            explained=explained,
+            explained=explained / particles.temperature,
         )
 
     @classmethod

@@ -46,7 +46,7 @@ class ResidualFilter:
         ends = np.cumsum([len(weights) for weights in self.whole.weights])[:-1]
         narrow = replace(self.whole, weights=tuple(np.split(self._weights, ends)))
         strays = softmax(np.column_stack(log_odds))[:, 1].astype(np.float32)
-        return narrow.combine(narrow.shrink(projection)), strays
+        return narrow.estimate(projection), strays
 
     @property
     def relative_error(self) -> float:

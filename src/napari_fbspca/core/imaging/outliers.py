@@ -3,11 +3,13 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_fbspca.core.types import Array
 
 _WILD_SHARE = 0.1  # of pixels beyond the limit, in a frame that is past repair
 _WILD_FACTOR = 5  # times the limit, in a spot too large to repair
+_SHARPEST_SPOT = 4  # over its brightest neighbour: a Gaussian with σ = 0.6 px
 LISTED = 10
 
 
@@ -39,9 +41,12 @@ def deviation_limit(images: Array) -> float:
     return 2.5 * typical or np.inf
 
 
-def repair(images: Array, low: Array, high: Array, limit: float) -> tuple[int, Array]:
+def repair(
+    images: Array, low: Array, high: Array, limit: float, *, has_spots: bool = False
+) -> tuple[int, Array]:
     """Give hot pixels their neighbours' median, in place. `low` and `high` are by image.
 
+    Where images have bright spots of their own, a hot pixel must outshine all its neighbours.
     Returns how many there were, and which images are neither constant nor past repair.
     """
     repaired, usable = 0, low < high
@@ -53,9 +58,13 @@ def repair(images: Array, low: Array, high: Array, limit: float) -> tuple[int, A
         if len(rows) > _WILD_SHARE * image.size:
             usable[index] = False
             continue
-        windows = np.lib.stride_tricks.sliding_window_view(np.pad(image, 2, "reflect"), (5, 5))
+        windows = sliding_window_view(np.pad(image, 2, "reflect"), (5, 5))
         around = np.median(windows[rows, columns], axis=(1, 2))
         hot = np.abs(image[rows, columns] - around) > limit * 0.7
+        if has_spots:
+            light = sliding_window_view(np.pad(image - level, 1), (3, 3))[rows, columns]
+            brightest_neighbour = np.delete(light.reshape(-1, 9), 4, axis=1).max(axis=1)
+            hot &= np.abs(light[:, 1, 1]) > _SHARPEST_SPOT * brightest_neighbour
         image[rows[hot], columns[hot]] = around[hot]
         repaired += int(hot.sum())
         usable[index] = np.abs(image - level).max() < _WILD_FACTOR * limit

@@ -36,7 +36,7 @@ def clean_factors(band: Band, spectrum: Spectrum) -> Expansions:
     for k, block in enumerate(spectrum.blocks[: band.orders.max() + 1]):
         weights = block.weights[: block.rank]
         variances = (2 if k else 1) * spectrum.noise_variance * weights / (1 - weights).clip(1e-9)
-        vectors = (block.gains[:, None] * block.vectors[:, : block.rank] * np.sqrt(variances)).T
+        vectors = (block.restored(block.vectors[:, : block.rank]) * np.sqrt(variances)).T
         factors.append(vectors[:, band.ranks.clip(0, vectors.shape[1] - 1)] * (band.orders == k))
     return np.concatenate(factors).astype(np.complex64)
 

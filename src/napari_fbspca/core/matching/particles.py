@@ -1,7 +1,7 @@
 """Particles as the matcher takes them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -16,25 +16,30 @@ class Particles:
 
     spectra: Spectra  # y: (n, frequencies)
     transfer: Array  # h: (n, frequencies), or (1, frequencies) where all share it
+    temperature: float = 1  # how much stronger the noise is on the particle than over its box
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         transfers = [np.broadcast_to(part.transfer, part.spectra.shape) for part in parts]
         shared = all(np.array_equal(part.transfer, parts[0].transfer[:1]) for part in parts)
         spectra = np.concatenate([part.spectra for part in parts])
-        return cls(spectra, parts[0].transfer if shared else np.concatenate(transfers))
+        return cls(
+            spectra,
+            parts[0].transfer if shared else np.concatenate(transfers),
+            parts[0].temperature,
+        )
 
     def __len__(self) -> int:
         return len(self.spectra)
 
     def __getitem__(self, which: slice | Array) -> Self:
         transfer = self.transfer if len(self.transfer) == 1 else self.transfer[which]
-        return type(self)(self.spectra[which], transfer)
+        return replace(self, spectra=self.spectra[which], transfer=transfer)
 
     def within(self, band: Band) -> Self:
         """On a band that is no wider than their own."""
         count = len(band.waves)
-        return type(self)(self.spectra[:, :count], self.transfer[:, :count])
+        return replace(self, spectra=self.spectra[:, :count], transfer=self.transfer[:, :count])
 
     def power(self, band: Band) -> Array:
         """(n, shells): the mean of |y|²."""
@@ -45,7 +50,7 @@ class Particles:
     def weighted(self, band: Band, noise: Array) -> "Weighted":
         """For noise of this power by shell: the mean of |noise|², twice a pixel's variance."""
         own = self.within(band)
-        gains = own.transfer * (2 / noise[band.shells]).astype(np.float32)
+        gains = own.transfer * (2 / self.temperature / noise[band.shells]).astype(np.float32)
         precisions = gains * own.transfer
         return Weighted(own.spectra * gains, np.broadcast_to(precisions, own.spectra.shape))
 

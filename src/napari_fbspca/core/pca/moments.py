@@ -5,6 +5,7 @@ With a CTF, an image gives z = h∘a: its phase-flipped coefficients a, times it
 noise again, and that is the space in which means and covariances are given.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -61,6 +62,12 @@ class Moments:
         ctf = self.ctf + other.ctf if self.ctf and other.ctf else None
         products = _add(self.products, other.products)
         return Moments(self.count + other.count, self.total + other.total, products, ctf)
+
+    def whitened(self, colours: Sequence[Array]) -> "Moments":
+        """As if each block's coefficients had been divided by its matrix. There is no CTF."""
+        inverses = [np.linalg.inv(colour) for colour in colours]
+        products = (w @ block @ w for w, block in zip(inverses, self.products, strict=True))
+        return Moments(self.count, inverses[0] @ self.total, tuple(products), None)
 
     def samples(self, k: int) -> int:
         """N_k: every image gives a cos and a sin sample. At k = 0 the mean uses one up."""

@@ -32,10 +32,13 @@ def spike_strength(x: Array, ratio: Array | float) -> Array:
     return np.where(excess > 2 * np.sqrt(ratio), (excess + root) / 2, 0)
 
 
-def noise_and_ranks(eigenvalues: Sequence[Array], samples: Sequence[int]) -> tuple[float, Array]:
+def noise_and_ranks(
+    eigenvalues: Sequence[Array], samples: Sequence[int], known: float | None = None
+) -> tuple[float, Array]:
     """Estimate the noise variance and every block's rank, each from the other.
 
     `eigenvalues` holds one descending array per block, and `samples` the blocks' N_k.
+    A `known` variance is kept.
     """
     sizes = np.array([len(block) for block in eigenvalues])
     starts = np.cumsum(sizes) - sizes
@@ -44,10 +47,12 @@ def noise_and_ranks(eigenvalues: Sequence[Array], samples: Sequence[int]) -> tup
     threshold = _threshold(np.repeat(sizes, sizes) - place, count)
     floor = _ROUND_OFF * values.max()
 
-    variance = np.average(values, weights=count)
+    variance = known or np.average(values, weights=count)
     for _ in range(200):
         first_failure = np.where(values > variance * threshold, np.repeat(sizes, sizes), place)
         ranks = np.minimum.reduceat(first_failure, starts)
+        if known:
+            break
         signal = place < np.repeat(ranks, sizes)
         # A signal eigenvalue has soaked up some noise, which is given back to the rest.
         ratio = np.repeat(sizes - ranks, sizes) / count

@@ -1,14 +1,16 @@
 """The eigenvalues and eigenvectors of the block covariance (Algorithm 1, steps 6 and 8)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
 
+from napari_fbspca.core.pca.faint import Rest, faint_filters
 from napari_fbspca.core.pca.moments import Moments
 from napari_fbspca.core.pca.rank import noise_and_ranks, wiener_weights
+from napari_fbspca.core.pca.shot_noise import ShotNoise
 from napari_fbspca.core.types import Array, Mapper
 from napari_fbspca.errors import InputError
 
@@ -27,6 +29,25 @@ class Block:
     samples: int
     transfer: Array  # by q: the root mean square of the particles' |CTF|
     gains: Array  # by q: the factors that undo it, and the whitening
+    colour: Array | None = None  # (q, q) of shot noise, which has been divided out
+    faint: Array | None = None  # (q, q): with shot noise, the filter for all that is not kept
+
+    def whitened(self, values: Array) -> Array:
+        """From (q, ...) coefficients to the space of the vectors, where the noise is white."""
+        if self.colour is not None:
+            return np.tensordot(self._inverse_colour, values, 1)
+        return np.asarray((values.T / self.transfer.astype(values.dtype)).T)
+
+    def restored(self, values: Array) -> Array:
+        """From that space to the coefficients of clean images."""
+        if self.colour is not None:
+            return np.tensordot(self.colour.astype(values.dtype), values, 1)
+        return np.asarray((values.T * self.gains.astype(values.dtype)).T)
+
+    @cached_property
+    def _inverse_colour(self) -> Array:
+        assert self.colour is not None
+        return np.linalg.inv(self.colour).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +57,7 @@ class Spectrum:
     blocks: tuple[Block, ...]
     mean: Array  # coefficients of k = 0
     noise_variance: float
+    shot_noise: ShotNoise | None = None
 
     @classmethod
     def of(
@@ -44,8 +66,10 @@ class Spectrum:
         gains: Sequence[Array],
         mapper: Mapper = map,
         sizes: Sequence[int] | None = None,
+        shot_noise: ShotNoise | None = None,
     ) -> Self:
         """`sizes` says by k how many functions the images have any power in; by default all."""
+        moments = moments.whitened(shot_noise.colours) if shot_noise else moments
         orders, sizes = range(len(moments.products)), sizes or list(map(len, moments.products))
         samples, filled = [moments.samples(k) for k in orders], [k for k in orders if sizes[k]]
         axes = list(mapper(lambda k: _leading_axes(moments.covariance(k), sizes[k]), orders))
@@ -53,7 +77,9 @@ class Spectrum:
             raise InputError("nothing varies inside the disk. Choose a larger radius.")
         ranks = np.zeros(len(sizes), int)
         variance, ranks[filled] = noise_and_ranks(
-            [axes[k][0][: sizes[k]] for k in filled], [samples[k] for k in filled]
+            [axes[k][0][: sizes[k]] for k in filled],
+            [samples[k] for k in filled],
+            shot_noise.variance if shot_noise else None,
         )
 
         def block(k: int) -> Block:
@@ -64,7 +90,22 @@ class Spectrum:
             vectors = vectors.astype(np.float32)
             return Block(values, vectors, weights, rank, samples[k], moments.transfer(k), gains[k])
 
-        return cls(tuple(mapper(block, orders)), moments.mean(), variance)
+        return cls(tuple(mapper(block, orders)), moments.mean(), variance).under(shot_noise)
+
+    def under(self, shot_noise: ShotNoise | None) -> Self:
+        """This spectrum, as one of coefficients that this noise's colour was divided out of."""
+        if shot_noise is None:
+            return self
+        rests = [
+            Rest(b.vectors[:, b.rank :], b.eigenvalues[b.rank :] / self.noise_variance - 1, *noise)
+            for b, *noise in zip(self.blocks, shot_noise.colours, shot_noise.cycles, strict=True)
+        ]
+        filters = faint_filters(rests, self.blocks[0].samples + 1)
+        blocks = tuple(
+            replace(block, colour=rest.colour, faint=faint)
+            for block, rest, faint in zip(self.blocks, rests, filters, strict=True)
+        )
+        return replace(self, blocks=blocks, shot_noise=shot_noise)
 
     @cached_property
     def ranking(self) -> tuple[Component, ...]:

@@ -29,6 +29,8 @@ def outstanding_k(spectrum: Spectrum) -> int | None:
     """
     leading = np.array([block.eigenvalues[0] for block in spectrum.blocks])
     strengths = (leading - spectrum.noise_variance).clip(0)
+    if spectrum.shot_noise:  # dividing it out has magnified the rim, where few lumps take turns
+        strengths *= [np.sum(b.restored(b.vectors[:, 0]) ** 2) for b in spectrum.blocks]
     found = [
         k
         for k in range(2, len(strengths) - 1)

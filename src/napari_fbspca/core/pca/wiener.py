@@ -21,6 +21,7 @@ class Projection:
 
     coordinates: Coefficients  # about the mean
     overlaps: list[Array] | None  # by k: (images, rank, rank) of the components under each CTF
+    faint: Coefficients  # what `Filter.faint` makes of the batch
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +32,16 @@ class Filter:
     ranks: tuple[list[int], ...]  # their l
     vectors: tuple[Array, ...]
     weights: tuple[Array, ...]
+    faint: tuple[Array, ...]  # by k, if the choice leaves it to the filter what counts as signal
 
     @classmethod
     def of(cls, spectrum: Spectrum, choice: Choice) -> Self:
         chosen = sorted(choice.pick(spectrum))
-        ranks: tuple[list[int], ...] = tuple([] for _ in range(chosen[-1][0] + 1 if chosen else 1))
+        is_automatic = choice.components is None and not choice.include and choice.wiener
+        allowed = spectrum.blocks[: None if choice.max_k is None else choice.max_k + 1]
+        faint = tuple(b.faint for b in allowed if is_automatic and b.faint is not None)
+        orders = max(chosen[-1][0] + 1 if chosen else 1, len(faint))
+        ranks: tuple[list[int], ...] = tuple([] for _ in range(orders))
         for k, l in chosen:
             ranks[k].append(l)
         places = [(b, np.array(ls, int) - 1) for b, ls in zip(spectrum.blocks, ranks, strict=False)]
@@ -43,24 +49,25 @@ class Filter:
         weights = tuple(
             b.weights[place] if choice.wiener else np.ones(len(place)) for b, place in places
         )
-        return cls(spectrum, ranks, vectors, weights)
+        return cls(spectrum, ranks, vectors, weights, faint)
 
     def uses(self, component: Component) -> bool:
         k, l = component
         return k < len(self.ranks) and l in self.ranks[k]
 
     def project(self, observed: Observed) -> Projection:
-        coordinates, overlaps = [], []
+        coordinates, overlaps, faint = [], [], []
         for k, vectors in enumerate(self.vectors):
             transfer = self.spectrum.blocks[k].transfer.astype(np.float32)[:, None]
-            scaled = observed.coefficients[k] / transfer[:, None]
+            scaled = self.spectrum.blocks[k].whitened(observed.coefficients[k])
             relative = 1 if observed.power is None else observed.power[k] / transfer**2
             if k == 0:
                 scaled[:, 0] -= relative * self.spectrum.mean[:, None]
             coordinates.append(_apply(vectors.T, scaled))
+            faint += [_apply(matrix, scaled) for matrix in self.faint[k : k + 1]]
             if isinstance(relative, np.ndarray):
                 overlaps.append((vectors.T * relative.T[:, None]) @ vectors)
-        return Projection(coordinates, overlaps or None)
+        return Projection(coordinates, overlaps or None, faint)
 
     def shrink(self, projection: Projection) -> Coefficients:
         """The Wiener estimate of the clean coordinates."""
@@ -72,9 +79,11 @@ class Filter:
             for (weights, values), overlaps in zip(pairs, projection.overlaps, strict=True)
         ]
 
-    def combine(self, coordinates: Coefficients) -> Coefficients:
+    def estimate(self, projection: Projection) -> Coefficients:
         """Fourier-Bessel coefficients of the clean images: no CTF, no whitening."""
-        scaled = self.span(coordinates)
+        scaled = self.span(self.shrink(projection))
+        for block, faint in zip(scaled, projection.faint, strict=False):
+            block += faint
         scaled[0][:, 0] += self.spectrum.denoised_mean[:, None]
         return self.undo_transfer(scaled)
 
@@ -83,7 +92,7 @@ class Filter:
 
     def undo_transfer(self, scaled: Coefficients) -> Coefficients:
         pairs = zip(scaled, self.spectrum.blocks, strict=False)
-        return [values * block.gains.astype(np.float32)[:, None, None] for values, block in pairs]
+        return [block.restored(values) for values, block in pairs]
 
 
 def _posterior_mean(weights: Array, coordinates: Array, overlaps: Array) -> Array:

@@ -7,6 +7,7 @@ from napari_fbspca.io.images import mrc
 from napari_fbspca.io.source import Source, reading
 
 TIFF_SUFFIXES = ".tif", ".tiff", ".btf"
+PICTURE_SUFFIXES = ".png", ".jpg", ".jpeg"
 IMAGE_SUFFIXES = TIFF_SUFFIXES + tuple(
     suffix + packed for suffix in mrc.SUFFIXES for packed in ("", ".gz", ".bz2")
 )
@@ -41,13 +42,17 @@ def open_images(
         from napari_fbspca.io.images.tiff import open_tiff  # slow to import, and often not needed
 
         return open_tiff(path, alone=alone)
+    if has_suffix(path, PICTURE_SUFFIXES):
+        from napari_fbspca.io.images.pictures import open_picture
+
+        return [open_picture(path)]
     with reading(path):
         path.stat()
         if not has_suffix(path, IMAGE_SUFFIXES) and not (listed and mrc.has_mrc_id(path)):
             _refuse_foreign(path)
             raise InputError(
-                "this kind of file is not known as a stack. Open MRC or TIFF files, or one list: "
-                ".star, .cs, .csg or .txt."
+                "this kind of file is not known as a stack. Open MRC, TIFF or PNG files, or one "
+                "list: .star, .cs, .csg or .txt."
             )
     return [mrc.open_mrc(path, signed_bytes=signed_bytes)]
 
@@ -56,12 +61,13 @@ def images_in(folder: Path) -> list[Path]:
     with reading(folder):
         # Hidden files include the "._name" companions that macOS leaves on shared disks.
         visible = sorted(path for path in folder.iterdir() if path.name[0] != ".")
-        if files := [path for path in visible if has_suffix(path, IMAGE_SUFFIXES)]:
-            return files
+        for suffixes in IMAGE_SUFFIXES, PICTURE_SUFFIXES:  # beside those, pictures are previews
+            if files := [path for path in visible if has_suffix(path, suffixes)]:
+                return files
         for path in visible:
             with reading(path):
                 _refuse_foreign(path)
-        raise InputError("the folder has no MRC or TIFF files. Choose one that has.")
+        raise InputError("the folder has no MRC, TIFF or PNG files. Choose one that has.")
 
 
 def _refuse_foreign(path: Path) -> None:

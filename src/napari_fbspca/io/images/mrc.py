@@ -159,6 +159,11 @@ def is_plain(source: Source) -> bool:
     return source.description.startswith("MRC") and not isinstance(source, _Unpacked)
 
 
+def suits_relion(source: Source) -> bool:
+    """Whether every version since 3.1 reads its pixels as they are read here."""
+    return isinstance(source, RawImages) and not source.wraps_in_relion and source.dtype != "f2"
+
+
 def _unpack(packed: RawImages, stream: BufferedIOBase) -> RawImages:
     with writing_temporary(f"its {packed.end:,} unpacked bytes"):
         handle, name = tempfile.mkstemp(prefix="fbspca-", suffix=".mrc")

@@ -1,6 +1,7 @@
 """Images that lie one after another in a file, as in MRC and in plain TIFF."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -40,19 +41,33 @@ class RawImages(Source):
 
     def read(self, indices: Array) -> Array:
         stored = np.empty((len(indices), self.shape[1], self._row_items), self.dtype)
-        # Unbuffered: a shuffled list opens a file for every image.
-        with reading(self.path), self.stored_at.open("rb", buffering=0) as file:
-            for places, first in runs(indices):
-                file.seek(self.offset + first * self._image_bytes)
-                missing = stored[places].reshape(-1).view(np.uint8).data
-                while missing := missing[(count := file.readinto(missing) or 0) :]:
-                    if not count:
-                        self.check_length(min(file.tell(), file.seek(0, os.SEEK_END)))
+        self._fill((first * self._image_bytes, stored[places]) for places, first in runs(indices))
         if self.four_bit:
             nibbles = np.stack([stored & 15, stored >> 4], axis=-1)
             stored = nibbles.reshape(*stored.shape[:2], -1)[..., : self.shape[2]]
-        with np.errstate(over="ignore", invalid="ignore"):  # the fit names such images
-            return stored.astype(np.float32, copy=False)
+        return _as_float(stored)
+
+    @property
+    def has_windows(self) -> bool:
+        return not self.four_bit
+
+    def window(self, index: int, rows: slice, columns: slice) -> Array:
+        stored = np.empty((rows.stop - rows.start, columns.stop - columns.start), self.dtype)
+        lines = index * self.shape[1] + np.arange(rows.start, rows.stop)
+        starts = (lines * self.shape[2] + columns.start) * self.dtype.itemsize
+        self._fill(zip(starts.tolist(), stored, strict=True))
+        return _as_float(stored)
+
+    def _fill(self, pieces: Iterable[tuple[int, Array]]) -> None:
+        """Each array from so many bytes into the pixels."""
+        # Unbuffered: a shuffled list opens a file for every image.
+        with reading(self.path), self.stored_at.open("rb", buffering=0) as file:
+            for start, target in pieces:
+                file.seek(self.offset + start)
+                missing = target.reshape(-1).view(np.uint8).data
+                while missing := missing[(count := file.readinto(missing) or 0) :]:
+                    if not count:
+                        self.check_length(min(file.tell(), file.seek(0, os.SEEK_END)))
 
     @property
     def _row_items(self) -> int:
@@ -61,3 +76,8 @@ class RawImages(Source):
     @property
     def _image_bytes(self) -> int:
         return self.shape[1] * self._row_items * self.dtype.itemsize
+
+
+def _as_float(stored: Array) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):  # the fit names such images
+        return stored.astype(np.float32, copy=False)

@@ -3,13 +3,19 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from napari_fbspca.errors import InputError
 from napari_fbspca.io.images.files import has_suffix
 from napari_fbspca.io.lists import cistem, cryosparc, relion
 from napari_fbspca.io.lists.star_tables import read_tables
 from napari_fbspca.io.metadata import ParticleList
+from napari_fbspca.io.picks.relion import has_only_coordinates
 
 CRYOSPARC_SUFFIXES = ".cs", ".csg"
 LIST_SUFFIXES = ".star", *CRYOSPARC_SUFFIXES, ".txt"
+
+
+class OnlyCoordinatesError(InputError):
+    """The particles of this list have not been extracted."""
 
 
 def are_particle_list(paths: Sequence[Path]) -> bool:
@@ -22,6 +28,8 @@ def read_list(paths: Sequence[Path]) -> ParticleList:
     if has_suffix(paths[0], CRYOSPARC_SUFFIXES):
         return cryosparc.read_cs(paths)
     tables = read_tables(paths[0])
+    if has_only_coordinates(tables):
+        raise OnlyCoordinatesError("it has coordinates, but no particle images. Give a box.")
     if table := cistem.particle_table(tables):
         return cistem.read_table(paths[0], table)
     return relion.read_star(paths[0], tables)

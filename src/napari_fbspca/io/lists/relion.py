@@ -44,7 +44,7 @@ _JOB_CHOICES = {
     ("rlnDoIgnoreCtfUntilFirstPeak", "1"): "ignored the CTF up to its first peak. Here it counts.",
 }
 _TILT_STACKS = "rlnTomoSubTomosAre2DStacks"
-_NUMERIC = [
+NUMERIC = [
     *CTF_LABELS.values(), *FLAGS.values(), GROUP, "rlnDetectorPixelSize", "rlnMagnification",
     "rlnPixelSize", "rlnOriginX", "rlnOriginY", "rlnOriginXAngst", "rlnOriginYAngst",
     "rlnImageSize", "rlnImageDimensionality",
@@ -78,17 +78,17 @@ def read_star(path: Path, tables: list[Table]) -> RelionList:
 def _read_particles(path: Path, tables: list[Table], optimiser: list[Table]) -> RelionList:
     _refuse_tomography(tables)
     particles = particle_table(tables)
-    own, names = particles.columns(_NUMERIC, IMAGE_NAME)
+    own, names = particles.columns(NUMERIC, IMAGE_NAME)
     files, indices = _references(particles, names)
     optics = optics_table(tables)
-    shared = {} if optics is None else _by_particle(optics, particles, own.get(GROUP))
+    shared = {} if optics is None else by_particle(optics, particles, own.get(GROUP))
     columns = shared | own
     if np.any(columns.get("rlnImageDimensionality", 2) == 3):
         raise InputError(
             "it is a tomography list, whose particles are 3D subtomograms. Project them with "
             "relion_project, and open the projections."
         )
-    sizes = _pixel_sizes(columns)
+    sizes = pixel_sizes(columns)
     ctf = {name: columns[label] for name, label in CTF_LABELS.items() if label in columns}
     if sizes:
         ctf["pixel_size_angstrom"] = next(iter(sizes.values()))
@@ -100,7 +100,7 @@ def _read_particles(path: Path, tables: list[Table], optimiser: list[Table]) -> 
         ctf=ctf,
         labels=CTF_LABELS,
         box=columns.get("rlnImageSize"),
-        origins=_origins(columns),
+        origins=origins(columns),
         applied=_applied(columns, general + optimiser),
         roots=(*read_roots(path), *relion_project(path)),
         notes=tuple(_contradictions(own, shared, sizes)),
@@ -169,9 +169,11 @@ def _references(table: Table, names: Sequence[str]) -> tuple[list[str], Array]:
     return files, np.array(indices)
 
 
-def _by_particle(optics: Table, particles: Table, groups: Array | None) -> dict[str, Array]:
+def by_particle(
+    optics: Table, particles: Table, groups: Array | None, labels: Sequence[str] = NUMERIC
+) -> dict[str, Array]:
     """The optics table's columns, with a value for every particle."""
-    columns = optics.columns(_NUMERIC)[0]
+    columns = optics.columns(labels)[0]
     if groups is None or GROUP not in columns:
         if len(optics.rows) != 1:
             raise InputError(f"it lacks the {GROUP} column that joins its tables. Add it.")
@@ -189,7 +191,7 @@ def _by_particle(optics: Table, particles: Table, groups: Array | None) -> dict[
     return {label: values[rows] for label, values in columns.items()}
 
 
-def _pixel_sizes(columns: dict[str, Array]) -> dict[str, Array]:
+def pixel_sizes(columns: dict[str, Array]) -> dict[str, Array]:
     """By the labels that they come from, the one that counts first."""
     sizes = {"rlnImagePixelSize": columns.get("rlnImagePixelSize")}
     if {"rlnDetectorPixelSize", "rlnMagnification"} <= columns.keys():
@@ -230,7 +232,7 @@ def _applied(columns: dict[str, Array], general: list[Table]) -> Applied:
     return Applied.NOTHING
 
 
-def _origins(columns: dict[str, Array]) -> ListedOrigins | None:
+def origins(columns: dict[str, Array]) -> ListedOrigins | None:
     for unit in "Angst", "":
         labels = [f"rlnOriginX{unit}", f"rlnOriginY{unit}"]
         if not any(label in columns for label in labels):

@@ -1,6 +1,5 @@
 """Writing particles as a STAR file that RELION reads."""
 
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,7 @@ from napari_fbspca.io.lists.relion import (
     parse_reference,
     particle_table,
 )
-from napari_fbspca.io.lists.star_tables import Table, split, unquote
+from napari_fbspca.io.lists.star_tables import Table, quoted, split, unquote
 from napari_fbspca.io.metadata import ParticleList
 from napari_fbspca.io.optics import PIXEL_SIZE, QUANTITIES, Optics
 from napari_fbspca.io.stack import Stack
@@ -39,11 +38,18 @@ def write_star(path: Path, stack: Stack, listed: ParticleList | None) -> list[st
     if isinstance(listed, RelionList):
         tables = _chosen_rows(listed, stack, stacks)
     else:
-        optics, on_placeholders = _optics(stack, listed)
+        optics, on_placeholders = known_optics(stack, listed)
         tables, notes = _new_tables(stack, stacks, optics), notes + on_placeholders
+    write_tables(path, stack, tables, list(names.values()))
+    return notes
+
+
+def write_tables(path: Path, stack: Stack, tables: list[Table], names: list[naming.Name]) -> None:
+    """With the stack's angles and flags."""
+    particles = next((table for table in tables if IMAGE_NAME in table), tables[-1])
     if (angles := stack.metadata.euler_angles) is not None:
         for name, column in zip(("Rot", "Tilt", "Psi"), angles.T, strict=True):
-            particle_table(tables).put(f"rlnAngle{name}", [f"{value:.3f}" for value in column])
+            particles.put(f"rlnAngle{name}", [f"{value:.3f}" for value in column])
     if flag := FLAGS.get(stack.metadata.applied):
         _put_flag(tables, flag)
     # The version line promises an optics table, and RELION refuses a file that breaks the promise.
@@ -53,9 +59,8 @@ def write_star(path: Path, stack: Stack, listed: ParticleList | None) -> list[st
         replacing(path) as draft,
         draft.open("w", encoding="utf-8", errors="surrogateescape", newline="\n") as file,
     ):
-        file.writelines(f"{line}\n" for line in naming.root_comments(names.values(), path))
+        file.writelines(f"{line}\n" for line in naming.root_comments(names, path))
         file.writelines(f"{line}\n" for line in lines)
-    return notes
 
 
 def _chosen_rows(listed: RelionList, stack: Stack, stacks: list[str]) -> list[Table]:
@@ -108,7 +113,7 @@ def _put_origins(tables: list[Table], origins: Shifts, sizes: Array | float | No
             particles.put(f"rlnOrigin{axis}{unit}", [f"{value:.4f}" for value in column])
 
 
-def _optics(stack: Stack, listed: ParticleList | None) -> tuple[dict[str, Array], list[str]]:
+def known_optics(stack: Stack, listed: ParticleList | None) -> tuple[dict[str, Array], list[str]]:
     """The fields of `PARAMETERS` that are known, with placeholders for those that RELION needs."""
     rows = np.asarray(stack.numbers)
     known = {name: values[rows] for name, values in (listed.ctf if listed else {}).items()}
@@ -124,30 +129,31 @@ def _optics(stack: Stack, listed: ParticleList | None) -> tuple[dict[str, Array]
 
 def _new_tables(stack: Stack, stacks: list[str], known: dict[str, Array]) -> list[Table]:
     """In the form of RELION 3.1."""
-    columns = {CTF_LABELS[name]: values for name, values in known.items()}
+    optics, columns = grouped(stack, known, CTF_LABELS[PIXEL_SIZE])
+    names = list(map(_image_name, (stack.locate()[1] + 1).tolist(), stacks))
+    return [optics, Table.of("particles", {IMAGE_NAME: names, **columns})]
+
+
+def grouped(
+    stack: Stack, known: dict[str, Array], size_label: str
+) -> tuple[Table, dict[str, Array]]:
+    """The table of the optics that particles share, and the columns that are left to each."""
+    labels = CTF_LABELS | {PIXEL_SIZE: size_label}
+    columns = {labels[name]: values for name, values in known.items()}
     if stack.metadata.origins is not None:
         x, y = known[PIXEL_SIZE] * stack.metadata.origins.T
         columns |= {"rlnOriginXAngst": x, "rlnOriginYAngst": y}
-    shared_labels = [CTF_LABELS[quantity.parameter] for quantity in QUANTITIES.values()]
+    shared_labels = [labels[quantity.parameter] for quantity in QUANTITIES.values()]
     shared = np.column_stack([columns.pop(label) for label in shared_labels])
     groups, group_of = np.unique(shared, axis=0, return_inverse=True)
-    box = stack.shape[2]
-    optics = [f"{n} optics{n} {box} 2 {_spelt(row)}" for n, row in enumerate(groups, start=1)]
-    names = map(_image_name, (stack.locate()[1] + 1).tolist(), stacks)
-
-    def rows() -> Iterator[str]:
-        for name, *numbers in zip(names, group_of.ravel() + 1, *columns.values(), strict=True):
-            yield f"{name} {_spelt(numbers)}"
-
-    labels = [GROUP, "rlnOpticsGroupName", "rlnImageSize", "rlnImageDimensionality", *shared_labels]
-    return [
-        Table("optics", labels, optics, is_loop=True),
-        Table("particles", [IMAGE_NAME, GROUP, *columns], list(rows()), is_loop=True),
-    ]
-
-
-def _spelt(values: Iterable[float]) -> str:
-    return " ".join(f"{value:.7g}" for value in values)
+    numbers = np.arange(1, len(groups) + 1)
+    optics = {
+        GROUP: numbers,
+        "rlnOpticsGroupName": np.char.add("optics", numbers.astype(str)),
+        "rlnImageSize": np.full(len(groups), stack.shape[2]),
+        "rlnImageDimensionality": np.full(len(groups), 2),
+    } | dict(zip(shared_labels, groups.T, strict=True))
+    return Table.of("optics", optics), {GROUP: group_of.ravel() + 1} | columns
 
 
 def _image_name(number: int | None, stack: str) -> str:
@@ -156,5 +162,4 @@ def _image_name(number: int | None, stack: str) -> str:
     if not lower.endswith((".mrcs", ".tif", ".tiff") if number else (".mrc", ".tif", ".tiff")):
         is_tiff = has_suffix(Path(stack), TIFF_SUFFIXES)
         stack += ":tif" if is_tiff else ":mrcs" if number else ":mrc"
-    name = f"{number:06}@{stack}" if number else stack
-    return f'"{name}"' if len(name.split()) > 1 or "#" in name or name[0] in "'_" else name
+    return quoted(f"{number:06}@{stack}" if number else stack)

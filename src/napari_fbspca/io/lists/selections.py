@@ -14,6 +14,8 @@ from napari_fbspca.io.lists.files import CRYOSPARC_SUFFIXES, are_particle_list, 
 from napari_fbspca.io.lists.relion_writing import write_star
 from napari_fbspca.io.metadata import ParticleList
 from napari_fbspca.io.notes import Doubt, some_files
+from napari_fbspca.io.picks.picks import Picks
+from napari_fbspca.io.picks.writing import write_picks
 from napari_fbspca.io.source import BottomUp, Source, reading
 from napari_fbspca.io.stack import Stack
 
@@ -25,6 +27,8 @@ def check_list(path: Path, stack: Stack) -> None:
         raise InputError(
             f"{path}: these particles came from no .cs file, so they have no uids. Save as .star."
         )
+    if Picks.of(stack) is not None:
+        return
     if not all(map(_can_be_listed, _used_sources(stack))):
         raise InputError(
             f"{path}: a list can only point at plain MRC files, which these images are not in. "
@@ -39,6 +43,8 @@ def check_list(path: Path, stack: Stack) -> None:
 
 def write_list(path: Path, stack: Stack) -> list[str]:
     """After `check_list`. Returns what the user should know about the file."""
+    if (picks := Picks.of(stack)) is not None:
+        return write_picks(path, stack, picks)
     listed = _read_again(stack)
     if has_suffix(path, (".cs",)):
         assert isinstance(listed, CryosparcList)

@@ -6,9 +6,10 @@ apostrophes in paths, and does not keep the values' text for writing them back.
 
 import re
 from array import array
-from collections.abc import Iterable, Iterator, MutableSequence, Sequence
+from collections.abc import Iterable, Iterator, Mapping, MutableSequence, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -31,6 +32,12 @@ class Table:
     rows: list[str] = field(default_factory=list)
     lines: MutableSequence[int] = field(default_factory=lambda: array("q"))
     is_loop: bool = False
+
+    @classmethod
+    def of(cls, name: str, columns: Mapping[str, Iterable[str | float]]) -> Self:
+        """From numbers, and from text that is quoted already."""
+        rows = [" ".join(map(_spelt, row)) for row in zip(*columns.values(), strict=True)]
+        return cls(name, list(columns), rows, array("q", range(len(rows))), is_loop=True)
 
     def __contains__(self, label: str) -> bool:
         return label.lower() in map(str.lower, self.labels)
@@ -121,6 +128,10 @@ def split(row: str) -> list[str]:
     return values[: next((i for i, value in enumerate(values) if value[0] == "#"), len(values))]
 
 
+def quoted(text: str) -> str:
+    return f'"{text}"' if len(text.split()) > 1 or "#" in text or text[0] in "'_" else text
+
+
 def unquote(value: str) -> str:
     return value[1:-1] if len(value) > 1 and value[0] == value[-1] in "'\"" else value
 
@@ -153,6 +164,10 @@ def _add_line(table: Table, line: int, text: str) -> None:
         table.labels.append(label[1:])
         if not table.is_loop:  # pairs of label and value are a table of one row
             table.rows, table.lines = [" ".join(table.rows + rest)], array("q", [line])
+
+
+def _spelt(value: str | float) -> str:
+    return value if isinstance(value, str) else f"{value:.7g}"
 
 
 def _number(text: str) -> float:

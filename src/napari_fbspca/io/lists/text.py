@@ -11,8 +11,8 @@ _LONGEST_LINE = 2**16
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
 
-def content_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """The lines that are neither blank nor comments, with their numbers."""
+def content_lines(path: Path, *, comments: bool = False) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, with their numbers; comments only on request."""
     if (size := path.stat().st_size) > LARGEST_FILE:
         raise InputError(f"it has {size:,} bytes, but the limit is {LARGEST_FILE:,}. Split it.")
     with path.open("rb") as file:
@@ -29,7 +29,7 @@ def content_lines(path: Path) -> Iterator[tuple[int, str]]:
             text = (
                 text if text.isascii() and "\x1a" not in text else text.translate(_INVISIBLE)
             ).strip()
-            if text and text[0] != "#":
+            if text and (comments or text[0] != "#"):
                 yield line, text
 
 

@@ -93,24 +93,39 @@ def conclude(
     fitted: Fitted, templates: Templates, axes: Expansions, assigned: Assigned
 ) -> tuple[Averages, Assignments]:
     """The final averages, best first, and each particle's label and confidence."""
-    return _best_first(_averages(fitted, templates, axes, assigned), _rated(assigned))
+    averages, found = _best_first(_averages(fitted, templates, axes, assigned), _rated(assigned))
+    return _in_their_hand(averages, found) if averages.stabilised else (averages, found)
+
+
+def _in_their_hand(averages: Averages, found: Assignments) -> tuple[Averages, Assignments]:
+    """Each class as most of its members lie. In light microscopy, flat objects have a hand."""
+    belongs, labels = found.labels >= 0, found.labels.clip(0)
+    wrong = np.bincount(labels, belongs * (found.mirrored - 0.5), len(averages)) > 0
+    mirrored = found.mirrored ^ (belongs & wrong[labels])
+    return averages.flipped(wrong), replace(found, mirrored=mirrored)
 
 
 def _averages(
     fitted: Fitted, templates: Templates, axes: Expansions, assigned: Assigned
 ) -> Averages:
-    """Within the matched band the exact average, and past it that of the two halves."""
+    """Within the matched band the exact average, and past it that of the two halves.
+
+    Counts are matched by their root, so all of their average comes from the halves.
+    """
     basis, templates = fitted.transform.basis, maximised(templates, assigned.sums)
     curves = ring_correlations(
         assigned.halves.correlations(cycles_of(basis)),
         assigned.coarsely_posed.correlations(templates.band.frequencies),
         assigned.roughly_posed.correlations(templates.band.frequencies),
     )
-    coefficients = full_averages(assigned.halves, basis, curves)
+    stabilised, trusted = fitted.preparation.photons is not None, curves.copy()
+    trusted[0] = np.maximum(trusted[0], stabilised)  # a class that has members has their light
+    coefficients = full_averages(assigned.halves, basis, trusted)
     for block, functions in zip(coefficients, basis.radial, strict=True):
         block /= fitted.preparation.whitening_at(functions.frequencies)[:, None, None]
-    templates.band.into_coefficients(templates.expansions, coefficients)
-    return Averages(templates, coefficients, axes, resolutions(curves, basis.radius))
+    if not stabilised:
+        templates.band.into_coefficients(templates.expansions, coefficients)
+    return Averages(templates, coefficients, axes, resolutions(curves, basis.radius), stabilised)
 
 
 def _rated(assigned: Assigned) -> Assignments:

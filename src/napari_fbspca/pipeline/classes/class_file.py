@@ -72,5 +72,6 @@ def _unpack_averages(archive: Archive, fitted: Fitted) -> tuple[Averages | None,
         np.split(coefficients, ends[:-1]),
         axes,
         np.where(resolutions, resolutions, np.nan),
+        stabilised=fitted.preparation.photons is not None,
     )
     return averages, archive.array("class_leftover", len(fitted.spectrum.kept))

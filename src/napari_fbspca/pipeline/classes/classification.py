@@ -124,7 +124,9 @@ def class_images(fitted: Fitted, coefficients: Coefficients) -> Array:
     plan, starts = fitted.preparation, range(0, coefficients[0].shape[-1], _DRAWN_AT_ONCE)
     parts = ([block[..., s : s + _DRAWN_AT_ONCE] for block in coefficients] for s in starts)
     squares = np.concatenate([fitted.transform.synthesise(part, plan.side) for part in parts])
-    return embed(squares * np.float32(plan.scale), plan.binned_shape) + np.float32(plan.level)
+    return plan.lit(
+        embed(squares * np.float32(plan.scale), plan.binned_shape) + np.float32(plan.level)
+    )
 
 
 def fingerprint(stack: Stack) -> int:

@@ -39,6 +39,8 @@ FEWEST_PARTICLES = 200
 _TRAINING_PARTICLES = 20_000
 _CALIBRATING_PARTICLES = 512
 _PARTICLES_PER_CLASS = 20  # at the least, by default
+# Labels mark a random part of each particle. A small class would be those with the same part.
+_COUNTED_PER_CLASS = 150
 _LEAST_SIGNAL = 3  # variance that the filter recovers per particle, in units of the noise
 _SIGNAL_PER_CLASS = 1000  # of that, over its members; some ten for each of its coarse coordinates
 _LARGEST_REACH = 0.25  # of the box: further off, a particle wraps around its edge
@@ -65,7 +67,7 @@ def classify(
         summary = f"No classes: it takes at least {FEWEST_PARTICLES} particles. All are kept."
         return replace(none, assignments=unjudged, summary=summary)
 
-    count = settings.classes or _default_count(len(sample), variation)
+    count = settings.classes or _default_count(len(sample), variation, plan.photons is not None)
     particles = read_particles(plan, plan.band(FINE_CYCLES), sample, runner, "Reading")
     with single_threaded_blas():
         learnt = _learn(particles, fitted, settings, count, runner, on_round)
@@ -110,11 +112,12 @@ def _signal(spectrum: Spectrum) -> tuple[float, float]:
     return float(variation), float(np.sum(spectrum.denoised_mean**2) / spectrum.noise_variance)
 
 
-def _default_count(particles: int, variation: float) -> int:
+def _default_count(particles: int, variation: float, are_counts: bool) -> int:
     """About √n; fewer where the members of so many could not outweigh their noise."""
     if variation < _LEAST_SIGNAL:
         return 1
-    affordable = particles * min(1 / _PARTICLES_PER_CLASS, variation / _SIGNAL_PER_CLASS)
+    members = _COUNTED_PER_CLASS if are_counts else _PARTICLES_PER_CLASS
+    affordable = particles * min(1 / members, variation / _SIGNAL_PER_CLASS)
     return max(1, round(min(particles**0.5, affordable)))
 
 

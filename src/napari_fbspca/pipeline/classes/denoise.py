@@ -56,8 +56,10 @@ class ClassDenoiser(Denoiser):
 
     def _expected(self, batch: Batch) -> tuple[Matches, Images]:
         """The clean particles by their classes alone, where they lie in the prepared images."""
-        band = self.averages.templates.band
-        particles = self.preparation.particles(batch, fourier.forward(batch.images), band)
+        band, linear = self.averages.templates.band, isinstance(self.averages, Projections)
+        particles = self.preparation.particles(
+            batch, fourier.forward(batch.images), band, linear=linear
+        )
         matches = self.averages.matcher(particles)
         spectra = fourier.forward(self.draw(self.averages.expected(particles, matches)))
         fourier.shift(spectra, -matches.shifts[:, 0])

@@ -81,7 +81,9 @@ class Poser:
 
     def __call__(self, stack: Stack, start: int) -> Posed:
         batch = self.plan.prepare(stack)
-        everyone = self.plan.particles(batch, fourier.forward(batch.images), self.wide.band)
+        everyone = self.plan.particles(
+            batch, fourier.forward(batch.images), self.wide.band, linear=True
+        )
         centring = np.zeros((len(stack), 2)) if batch.shifts is None else batch.shifts
         sums, found = [], []
         for half, (own, other) in enumerate([self.matchers, self.matchers[::-1]]):

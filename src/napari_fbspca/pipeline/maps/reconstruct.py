@@ -118,7 +118,9 @@ class _Learning:
 
     def _read(self, stack: Stack, count: int, cycles: float) -> Particles:
         band = self.plan.band(cycles)
-        return read_particles(self.plan, band, stack.spread(count), self.runner, "Reading")
+        return read_particles(
+            self.plan, band, stack.spread(count), self.runner, "Reading", linear=True
+        )
 
     def _showing(self, rounds: Rounds) -> OnRound:
         def show(volume: Volume) -> None:

@@ -6,12 +6,14 @@ import numpy as np
 
 from napari_fbspca.core import fourier
 from napari_fbspca.core.classes.learning import COARSE_ROUNDS, Learner
+from napari_fbspca.core.imaging.photons import centre_error
 from napari_fbspca.core.matching.band import Band
 from napari_fbspca.core.matching.offsets import largest_spread
 from napari_fbspca.core.matching.particles import Particles
 from napari_fbspca.core.matching.search import COARSE_CYCLES, Matcher
 from napari_fbspca.core.matching.templates import ShiftPrior
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.pca.batch import read_squares
 from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.running.blas import single_threaded_blas
@@ -26,6 +28,7 @@ _MOST_PARTICLES = 3000
 _CLASSES, _PARTICLES_PER_CLASS = 16, 20
 # Spreads of the shifts, by the radius. One of 0.03 costs the filter 0.2 dB, and is left alone.
 _SUSPECTED, _CONFIRMED = 0.06, 0.03
+_BY_CHANCE = 1.5  # times what shot noise gives: a search for smaller shifts adds more than it mends
 
 
 def should_search(
@@ -40,7 +43,11 @@ def should_search(
         return False
     band, sample = plan.band(COARSE_CYCLES), sample.spread(_TESTED_PARTICLES)
     spread = largest_spread(band, read_particles(plan, band, sample, runner, _LABEL).spectra)
-    return spread > _SUSPECTED * plan.binned_radius
+    by_chance = 0.0
+    if plan.photons is not None:  # a search would follow the few photons, and not the particle
+        images = read_squares(sample)[0]
+        by_chance = _BY_CHANCE * centre_error(images, plan.photons, plan.level, plan.radius)
+    return bool(spread > np.hypot(_SUSPECTED * plan.radius, by_chance) / plan.binning)
 
 
 def learn_centring(
@@ -67,11 +74,11 @@ def first_shift_prior(plan: Preparation, max_shift: float | None = None) -> Shif
 
 
 def read_particles(
-    plan: Preparation, band: Band, stack: Stack, runner: Runner, label: str
+    plan: Preparation, band: Band, stack: Stack, runner: Runner, label: str, *, linear: bool = False
 ) -> Particles:
-    return Particles.joined(list(runner.batches(label, partial(_read, plan, band), stack)))
+    return Particles.joined(list(runner.batches(label, partial(_read, plan, band, linear), stack)))
 
 
-def _read(plan: Preparation, band: Band, stack: Stack, start: int) -> Particles:
+def _read(plan: Preparation, band: Band, linear: bool, stack: Stack, start: int) -> Particles:
     batch = plan.prepare(stack)
-    return plan.particles(batch, fourier.forward(batch.images), band)
+    return plan.particles(batch, fourier.forward(batch.images), band, linear=linear)

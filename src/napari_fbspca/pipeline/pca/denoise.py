@@ -52,7 +52,7 @@ class Denoiser:
 
     def coefficients(self, batch: Batch) -> Coefficients:
         """Of the Wiener estimate."""
-        return self.filter.combine(self.filter.shrink(self.project(batch)))
+        return self.filter.estimate(self.project(batch))
 
     def project(self, batch: Batch) -> Projection:
         return self.filter.project(self.observe(batch))

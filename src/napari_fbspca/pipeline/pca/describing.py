@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from napari_fbspca.core.imaging.outliers import Outliers
+from napari_fbspca.core.imaging.photons import Photons
 from napari_fbspca.core.matching.search import Matcher
 from napari_fbspca.core.pca.spectrum import Component, Spectrum
 from napari_fbspca.core.pca.symmetry import outstanding_k
@@ -75,11 +76,22 @@ def describe_preparation(preparation: Preparation, settings: Settings, stack: St
         f"CTF: {_CTF_NOTES.get(preparation.ctf, uncorrected)}.",
         f"Centring: {', then '.join(centring) or 'none'}.",
     ]
+    if preparation.photons is not None:
+        notes.append(f"Noise: {_describe_photons(preparation.photons)}.")
     if preparation.binning > 1:
         notes.append(f"Binning: from {min(preparation.shape)} to {preparation.side} px.")
     if preparation.whitening is not None or not settings.whiten:
         notes.append(f"Whitening: {'by the background spectrum' if settings.whiten else 'off'}.")
     return notes
+
+
+def _describe_photons(photons: Photons) -> str:
+    if photons == Photons(gain=1, zero=0):
+        return "shot noise of photon counts (Poisson)"
+    return (
+        f"shot noise (Poisson), with about {photons.gain:.3g} grey levels to a photon, counted "
+        f"from {photons.zero:.4g}"
+    )
 
 
 def _describe_search(preparation: Preparation) -> str:

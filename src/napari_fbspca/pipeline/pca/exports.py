@@ -62,7 +62,7 @@ def export_coefficients(path: Path, denoiser: Denoiser, stack: Stack, runner: Ru
     header, factors = ["particle"], []
     for k, (ranks, vectors) in enumerate(zip(chosen.ranks, chosen.vectors, strict=True)):
         header += [f"k{k}_l{l}_{part}" for l in ranks for part in ("real", "imag")]
-        norms = denoiser.preparation.scale * np.linalg.norm(blocks[k].gains * vectors.T, axis=1)
+        norms = denoiser.preparation.scale * np.linalg.norm(blocks[k].restored(vectors), axis=0)
         factors.append(np.outer(norms, [0.5**0.5, -(0.5**0.5)] if k else [1, 0]))
 
     def rows(batch: Stack, start: int) -> list[list[object]]:

@@ -71,7 +71,10 @@ def fit_surveyed(stack: Stack, surveyed: Survey, runner: Runner) -> Fitted:
     # Steps 6 and 8: eigenvectors, noise and ranks. Step 7 is `Fitted.eigenimage`.
     gains = _gains(preparation, transform.basis, moments)
     sizes = [int(np.sum(f.frequencies <= preparation.band_limit)) for f in transform.basis.radial]
-    spectrum = Spectrum.of(moments, gains, runner.mapper("Finding the components"), sizes)
+    shot_noise = preparation.shot_noise(transform.basis, moments.mean())
+    spectrum = Spectrum.of(
+        moments, gains, runner.mapper("Finding the components"), sizes, shot_noise
+    )
     report = (
         *describe_preparation(preparation, settings, stack),
         *surveyed.remarks,

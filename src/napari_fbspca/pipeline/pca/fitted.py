@@ -47,6 +47,6 @@ class Fitted:
         return image.astype(np.float32)
 
     def _image(self, k: int, vector: Array) -> Array:
-        clean = vector * self.spectrum.blocks[k].gains
+        clean = self.spectrum.blocks[k].restored(vector.astype(float))
         square = self.transform.basis.image(k, clean, self.preparation.side)
         return embed(square, self.preparation.binned_shape)

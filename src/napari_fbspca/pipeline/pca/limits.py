@@ -6,11 +6,10 @@ from napari_fbspca.core.imaging.extent import SMALLEST_RADIUS
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.metadata import Applied
 from napari_fbspca.io.optics import IN_THE_PANEL, QUANTITIES
+from napari_fbspca.io.source import LARGEST_BOX, SMALLEST_BOX
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.settings import CtfMode, Settings
 
-SMALLEST_BOX = 8
-LARGEST_BOX = 2048
 LARGEST_RADIUS = 320  # after binning; its tables take about 2 GB
 _COMFORTABLE_BOX = 160
 MODE_AFTER: dict[Applied, CtfMode] = {

@@ -6,11 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from napari_fbspca.core.imaging import noise
+from napari_fbspca.core.imaging.photons import Photons
 from napari_fbspca.core.matching.search import Matcher
+from napari_fbspca.core.pca.shot_noise import ShotNoise
 from napari_fbspca.core.pca.spectrum import Block, Spectrum
 from napari_fbspca.io.archive import Archive, read_archive, write_archive
+from napari_fbspca.io.source import LARGEST_BOX
 from napari_fbspca.pipeline.pca.fitted import Fitted
-from napari_fbspca.pipeline.pca.limits import LARGEST_BOX, LARGEST_RADIUS
+from napari_fbspca.pipeline.pca.limits import LARGEST_RADIUS
 from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.pca.template_file import pack_templates, unpack_templates
@@ -55,6 +58,12 @@ def pack_model(fitted: Fitted) -> Archive:
         "mean": spectrum.mean,
         "preview": fitted.mean_image(),
     }
+    if plan.photons is not None and spectrum.shot_noise is not None:
+        header["photons"], arrays["shot_noise"] = (
+            asdict(plan.photons),
+            spectrum.shot_noise.variances,
+        )
+        header["temperature"] = plan.temperature
     if plan.whitening is not None:
         arrays["whitening"] = plan.whitening
     if isinstance(plan.centring, Matcher):
@@ -71,6 +80,11 @@ def unpack_model(archive: Archive, runner: Runner) -> Fitted:
     if archive.array("sizes", -1).tolist() != transform.basis.sizes:
         raise ValueError("its blocks do not match its radius")
     spectrum = _unpack_spectrum(archive)
+    if plan.photons is not None:
+        variances = archive.array("shot_noise", len(transform.basis.rings.points))
+        if not (variances.min() > 0 and plan.photons.gain > 0):
+            raise ValueError("its shot noise is impossible")
+        spectrum = spectrum.under(ShotNoise.of(transform.basis, variances))
     return Fitted(
         settings=Settings(**header["settings"]),
         preparation=plan.with_mean_ctf(spectrum, transform.basis),
@@ -97,6 +111,8 @@ def _unpack_preparation(archive: Archive) -> Preparation:
         outlier_limit=header["outlier_limit"] and float(header["outlier_limit"]),
         whitening=whitening,
         centring=aligner,
+        temperature=max(1, float(header.get("temperature", 1))),
+        photons=Photons(**header["photons"]) if "photons" in header else None,
         blanks_streaks=bool(header.get("blanks_streaks")),
         **{name: kind(header["preparation"][name]) for name, kind in _PREPARATION.items()},
     )

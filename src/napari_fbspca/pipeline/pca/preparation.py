@@ -9,11 +9,13 @@ from napari_fbspca.core import fourier
 from napari_fbspca.core.basis.functions import Basis
 from napari_fbspca.core.basis.transform import Transform
 from napari_fbspca.core.grid import embed, radii
-from napari_fbspca.core.imaging import background, ctf, noise, outliers, streaks
+from napari_fbspca.core.imaging import background, ctf, noise, outliers, photons, streaks
+from napari_fbspca.core.imaging.photons import Photons
 from napari_fbspca.core.matching.band import Band, band_of
 from napari_fbspca.core.matching.particles import Particles
-from napari_fbspca.core.matching.search import Matcher
+from napari_fbspca.core.matching.search import COARSE_CYCLES, Matcher
 from napari_fbspca.core.pca.moments import Observed
+from napari_fbspca.core.pca.shot_noise import ShotNoise
 from napari_fbspca.core.pca.spectrum import Spectrum
 from napari_fbspca.core.types import Array, Images
 from napari_fbspca.io.stack import Stack
@@ -45,6 +47,8 @@ class Preparation:
     band_limit: float = np.inf  # in cycles per binned pixel: the fit looks no further
     centring: Matcher | VersionOneAligner | None = None
     least_squares: bool = False
+    photons: Photons | None = None  # if the noise is shot noise
+    temperature: float = 1  # as `Particles` takes it
 
     @property
     def binning(self) -> float:
@@ -68,6 +72,18 @@ class Preparation:
     def with_mean_ctf(self, spectrum: Spectrum, basis: Basis) -> "Preparation":
         known = basis.radial[0].frequencies, spectrum.blocks[0].transfer
         return replace(self, mean_ctf=np.interp(noise.FREQUENCIES, *known))
+
+    def with_temperature(self, counts: Images) -> "Preparation":
+        """Measured on prepared images."""
+        stabilised = self._stabilised(fourier.forward(counts), self.band(COARSE_CYCLES))
+        return replace(self, temperature=photons.concentration(stabilised))
+
+    def shot_noise(self, basis: Basis, mean: Array) -> ShotNoise | None:
+        """Of prepared images whose radial mean has these coefficients."""
+        if self.photons is None:
+            return None
+        photon = self.photons.gain / self.scale / self.binning**2
+        return ShotNoise.under(basis, mean, self._pedestal, photon)
 
     def prepare(self, stack: Stack) -> Batch:
         batch = self.normalise(stack)
@@ -97,7 +113,9 @@ class Preparation:
         hot_pixels, usable = 0, np.ones(len(images), bool)
         if self.outlier_limit is not None:
             low, high = (low - levels) / self.scale, (high - levels) / self.scale
-            hot_pixels, usable = outliers.repair(images, low, high, self.outlier_limit)
+            hot_pixels, usable = outliers.repair(
+                images, low, high, self.outlier_limit, has_spots=self.photons is not None
+            )
         streaked = streaks.blank_streaks(images) if self.blanks_streaks else np.zeros_like(usable)
         if self.level_varies:
             offsets = background.levels(images, radii(min(self.shape)) >= self.radius)
@@ -133,17 +151,25 @@ class Preparation:
         window = min(self.side, 2 * math.ceil(_WIDEST_WINDOW * self.binned_radius / 2))
         return band_of(window, self.binned_radius, cycles)
 
-    def particles(self, batch: Batch, spectra: Array, band: Band) -> Particles:
-        """For the matcher, from the spectra of prepared images. A dead frame is an empty box."""
-        if band.side < self.side:
-            window = slice(self.side // 2 - band.side // 2, self.side // 2 + band.side // 2)
-            spectra = fourier.forward(fourier.backward(spectra.copy())[:, window, window])
+    def particles(
+        self, batch: Batch, spectra: Array, band: Band, *, linear: bool = False
+    ) -> Particles:
+        """For the matcher, from the spectra of prepared images. A dead frame is an empty box.
+
+        Counts are stabilised, unless they must stay `linear` in the density, as a map's must.
+        """
+        if self.photons is not None and not linear:
+            spectra = fourier.forward(self._stabilised(spectra, band))
+        elif band.side < self.side:
+            spectra = fourier.forward(self._window(fourier.backward(spectra.copy()), band))
         values = band.crop(spectra) * batch.usable[:, None]
         columns, rows = band.waves.T / band.side
         magnitudes = self._ctf_magnitudes(batch, rows, columns)
         if self.ctf == "premultiplied":
             values /= magnitudes.clip(_FAINTEST_CTF)
-        return Particles(values, magnitudes * self.whitening_at(np.hypot(rows, columns)))
+        return Particles(
+            values, magnitudes * self.whitening_at(np.hypot(rows, columns)), self.temperature
+        )
 
     def as_prepared(self, clean: Images, batch: Batch) -> Images:
         """What `prepare` would make of these particles, if there were no noise."""
@@ -167,7 +193,11 @@ class Preparation:
         images *= (self.scale * batch.usable).astype(np.float32)[:, None, None]
         images = embed(images, shape)
         images += batch.levels[:, None, None]
-        return images
+        return self.lit(images)
+
+    def lit(self, images: Images) -> Images:
+        """Images in the input's units, with no less than no light."""
+        return images if self.photons is None else images.clip(min(self.photons.zero, self.level))
 
     def with_ctf(self, images: Array, batch: Batch) -> Array:
         """Denoised, prepared images, given back the CTF that the raw ones have."""
@@ -182,6 +212,18 @@ class Preparation:
         }
         transfer = as_recorded[self.ctf](ctf.evaluate(batch.ctf, rows, columns))
         return fourier.backward(fourier.forward(images) * transfer)
+
+    @property
+    def _pedestal(self) -> float:
+        """The light of the background, which the level has taken off."""
+        return max(0, self.level - self.photons.zero) / self.scale if self.photons else 0
+
+    def _stabilised(self, spectra: Array, band: Band) -> Images:
+        return self._window(photons.stabilised(spectra, self._pedestal, self.binned_radius), band)
+
+    def _window(self, images: Images, band: Band) -> Images:
+        first = self.side // 2 - band.side // 2
+        return images[:, first : first + band.side, first : first + band.side]
 
     def _ctf_magnitudes(self, batch: Batch, rows: Array, columns: Array) -> Array:
         """(n or 1, ...): |CTF| where that is corrected, at frequencies of the prepared images."""

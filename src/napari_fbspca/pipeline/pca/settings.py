@@ -8,6 +8,8 @@ from napari_fbspca.errors import InputError
 CtfMode: TypeAlias = Literal["auto", "full", "flip", "flipped", "premultiplied", "off"]
 Centring: TypeAlias = Literal["auto", "metadata", "align", "off"]
 
+NoiseModel: TypeAlias = Literal["auto", "gaussian", "poisson"]
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -20,10 +22,11 @@ class Settings:
     centre: Centring = "auto"
     binning: int = 1
     remove_outliers: bool = True
+    noise: NoiseModel = "auto"
 
     def __post_init__(self) -> None:
-        for name, choices in ("ctf", get_args(CtfMode)), ("centre", get_args(Centring)):
-            if getattr(self, name) not in choices:
+        for name, kinds in ("ctf", CtfMode), ("centre", Centring), ("noise", NoiseModel):
+            if getattr(self, name) not in (choices := get_args(kinds)):
                 raise InputError(f"{name} is {getattr(self, name)!r}. Choose one of {choices}.")
         if not (self.binning >= 1 and float(self.binning).is_integer()):
             raise InputError(f"binning is {self.binning!r}. Choose a whole number from 1 up.")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_fbspca.core.grid import radii
-from napari_fbspca.core.imaging import background, ctf, extent, noise, outliers, thon
+from napari_fbspca.core.imaging import background, ctf, extent, noise, outliers, photons, thon
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.metadata import Applied
@@ -17,13 +17,14 @@ from napari_fbspca.pipeline.pca import limits
 from napari_fbspca.pipeline.pca.batch import Batch, read_squares
 from napari_fbspca.pipeline.pca.centring import should_search
 from napari_fbspca.pipeline.pca.preparation import Preparation
-from napari_fbspca.pipeline.pca.settings import CtfMode, Settings
+from napari_fbspca.pipeline.pca.settings import CtfMode, NoiseModel, Settings
 from napari_fbspca.pipeline.running.runner import Runner, batch_size
 
 _LABEL = "Looking at the stack"
 _SAMPLE_PIXELS = 2**23
 _SAMPLE_IMAGES, _TO_CHECK_A_RADIUS = 512, 128
 _RADIUS_PIXELS, _RADIUS_SIDE = 2**26, 64
+_COUNTING_PIXELS = 2**21  # give a camera's gain to about 1%
 _CUT = 0.75  # of the estimated radius, which has a margin: a smaller one cuts the particles
 _LEAST_BACKGROUND = 0.03  # of the box, to measure a spectrum in
 _QUIETEST_BACKGROUND = 0.05  # of the variance in the disk; below it, that is no noise
@@ -42,8 +43,9 @@ def survey(stack: Stack, settings: Settings, runner: Runner) -> Survey:
     limits.check(stack, settings)
     sample = _read_sample(stack, runner)
     plan = replace(_first_plan(sample, settings), ctf=mode)
+    plan = _with_photons(plan, sample, settings.noise)
     raw = _each(plan.normalise, sample, runner)
-    mask = extent.mask_radius(raw[:64])
+    mask = np.inf if plan.photons else extent.mask_radius(raw[:64])
 
     reach = _reach(plan, stack, sample, settings, runner)
     low, high = limits.radius_range(min(plan.shape), settings.binning)
@@ -65,7 +67,9 @@ def survey(stack: Stack, settings: Settings, runner: Runner) -> Survey:
         *_doubts_of_radius(radius, estimate, mask, min(plan.shape)),
         *_doubts_of_defocus(plan, sample),
     ]
-    if settings.whiten:
+    if plan.photons is not None:
+        plan = plan.with_temperature(_each(plan.prepare, sample.spread(_TO_CHECK_A_RADIUS), runner))
+    elif settings.whiten:
         # Without particles, all of the box is background, and shows the longest waves too.
         inner = plan.radius if reach else -np.inf
         plan, remark = _with_whitening(plan, sample, inner, mask, runner)
@@ -113,6 +117,27 @@ def _first_plan(sample: Stack, settings: Settings) -> Preparation:
     )
 
 
+def _with_photons(plan: Preparation, sample: Stack, wanted: NoiseModel) -> Preparation:
+    if wanted == "poisson" and plan.ctf != "off":
+        raise InputError(
+            "photon counts cannot be corrected for a CTF. Set Noise to automatic (--noise auto), "
+            "or CTF to off (--ctf off)."
+        )
+    if wanted == "gaussian" or plan.ctf != "off":
+        return plan
+    images = read_squares(sample.spread(max(16, _COUNTING_PIXELS // min(plan.shape) ** 2)))[0]
+    found = photons.calibrate(images) if wanted == "poisson" else photons.recognise(images)
+    if found is None and wanted == "poisson":
+        raise InputError(
+            "its pixels are no photon counts: they are negative, or have no noise. "
+            "Set Noise to automatic (--noise auto)."
+        )
+    if found is None:
+        return plan
+    limit = plan.outlier_limit and found.widened(plan.outlier_limit * plan.scale) / plan.scale
+    return replace(plan, photons=found, outlier_limit=limit, blanks_streaks=False)
+
+
 def _each(step: Callable[[Stack], Batch], sample: Stack, runner: Runner) -> Array:
     """The sample's usable images after a step.
 
@@ -135,7 +160,8 @@ def _reach(
         affordable = max(len(sample), _RADIUS_PIXELS // min(plan.shape) ** 2)
         sample = stack.spread(min(affordable, _SAMPLE_IMAGES))
         plan = replace(plan, side=min(plan.side, _RADIUS_SIDE))
-    reach = extent.particle_radius(_each(plan.prepare, sample, runner))
+    measure = photons.particle_radius if plan.photons else extent.particle_radius
+    reach = measure(_each(plan.prepare, sample, runner))
     return reach and reach * plan.binning
 
 

@@ -35,6 +35,12 @@ def batch_size(stack: Stack) -> int:
     return max(2, min(128, 2**23 // (stack.shape[1] * stack.shape[2])))
 
 
+def threads_for(side: int) -> int:
+    """For images of this size. One more than there are cores computes while another reads."""
+    affordable = min(_MOST_THREADS, max(2, 2048 // side))  # for the memory
+    return min(_cores() + 1, affordable)
+
+
 @dataclass(frozen=True)
 class Runner:
     """Runs tasks on this machine's cores. Results come in order, so sums repeat exactly."""
@@ -74,9 +80,7 @@ class Runner:
         def on_batch(start: int) -> T:
             return task(stack.select(slice(start, start + size)), start)
 
-        affordable = min(_MOST_THREADS, max(2, 2048 // max(stack.shape[1:])))  # for the memory
-        # One more than there are cores, which computes while another waits for the disk.
-        threads = min(_cores() + 1, affordable)
+        threads = threads_for(max(stack.shape[1:]))
         return self.map(label, on_batch, range(0, len(stack), size), threads)
 
     def total(self, label: str, task: BatchTask[T], stack: Stack) -> T:

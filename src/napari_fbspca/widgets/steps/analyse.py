@@ -10,7 +10,6 @@ from typing import TypeAlias
 from psygnal import Signal
 
 from napari_fbspca.errors import InputError
-from napari_fbspca.io.opening import with_optics
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.describing import headline
 from napari_fbspca.pipeline.pca.limits import suggested_binning
@@ -85,7 +84,7 @@ class AnalyseStep(Step):
     def status(self) -> Status:
         if self._jobs.busy:
             return Status(State.RUNNING, advice="Finding the eigenimages.")
-        if self.stacks.source is None:
+        if self.stacks.source is None or self.stacks.awaits_picking:
             return Status(State.WAITING)
         if (view := self.stacks.view) is None:
             advice = "Check that the orange circle holds the particle, and press Run."
@@ -125,8 +124,17 @@ class AnalyseStep(Step):
         self._on_view_changed()
         self._on_options()
         self._settle.start()
-        if view is None:
+        if view is None and not self._leaves_canvas():
             self.call_attention()
+
+    def _leaves_canvas(self) -> bool:
+        """To a whole image, on which the user is picking."""
+        return self.stacks.awaits_picking or self.stacks.pickings.has_canvas(self.stacks.picking)
+
+    def on_chosen(self) -> None:
+        if self.stacks.pickings.has_canvas(self.stacks.picking):
+            self.stacks.pickings.leave_canvas()
+            self._show_source()
 
     def _on_view_changed(self) -> None:
         view = self.stacks.view
@@ -148,7 +156,8 @@ class AnalyseStep(Step):
 
     def _suggested_binning(self) -> int:
         source = self.stacks.source
-        return suggested_binning(min(pixels_of(source).shape[-2:])) if source is not None else 1
+        is_stack = source is not None and not self.stacks.awaits_picking
+        return suggested_binning(min(pixels_of(source).shape[-2:])) if is_stack else 1
 
     def _on_options(self) -> None:
         factor = self._suggested_binning()
@@ -164,6 +173,8 @@ class AnalyseStep(Step):
 
     def _show_source(self) -> None:
         source, view = self.stacks.source, self.stacks.view
+        if self._leaves_canvas():
+            return
         self.stacks.results.tidy()
         if not self._jobs.busy and (model := self.stacks.take_dropped_model()):
             self._start(partial(self._loading, model))
@@ -176,7 +187,7 @@ class AnalyseStep(Step):
 
     def _on_estimate(self, data: object, surveyed: Survey) -> None:
         self._head_start = data, surveyed
-        if not self._radius_is_set and self.stacks.view is None:
+        if not (self._radius_is_set or self.stacks.view or self._leaves_canvas()):
             self._radius.display(self.stacks.source, surveyed.preparation.radius)
             self.stacks.results.show_circle(self.stacks.source, surveyed.preparation.radius)
 
@@ -212,10 +223,12 @@ class AnalyseStep(Step):
             if source is None:
                 raise InputError("There is no stack yet. Drop a file on the viewer first.")
             stack, optics = stack_of(source), self._microscope.optics()
+            recalibrated = self.stacks.optics_for(source, stack, optics)
         except InputError as error:
             self._jobs.fail(error)
             return
         self._estimate.cancel()
+        self.stacks.pickings.in_use.add(source)
         on_done = partial(self._on_fitted, source, time.perf_counter())
 
         def run(stack: Stack) -> None:
@@ -231,7 +244,7 @@ class AnalyseStep(Step):
         if optics == stack.given:
             run(stack)
         else:
-            self._jobs.start(lambda _: with_optics(stack, optics), run_recalibrated)
+            self._jobs.start(lambda _: recalibrated(), run_recalibrated)
             self._running_on = source
 
     def _on_fitted(self, source: Layer, started: float, analysis: Analysis) -> None:

@@ -8,8 +8,9 @@ from qtpy.QtWidgets import QSizePolicy
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.optics import QUANTITIES
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.viewer.layers import Layer, stack_of
+from napari_fbspca.viewer.layers import Layer
 from napari_fbspca.viewer.open_stacks import OpenStacks
+from napari_fbspca.viewer.whole_images import whole_stack
 from napari_fbspca.widgets.controls import Folded, button, text_label
 from napari_fbspca.widgets.form import Form
 from napari_fbspca.widgets.microscope import MicroscopeForm
@@ -33,7 +34,9 @@ class ParticlesStep(Step):
         )
         self._notes = text_label(small=True)
         self._form = Form()
-        self._form.add("Stack", self._layer, self._opener.open_button)
+        tooltip = "These are whole images: find the particles in them."
+        self._pick = button("Pick…", "start_picking", tooltip, stacks.start_picking)
+        self._form.add("Stack", self._layer, self._opener.open_button, self._pick)
         tooltip = "Pixel size, voltage, Cs…"
         self._optics = Folded("Microscope", "microscope", tooltip, self.microscope.form.native)
         opening = self._opener.jobs, self._opener.find_button
@@ -60,14 +63,14 @@ class ParticlesStep(Step):
         if (view := self.stacks.view) is not None:
             return view.analysis.stack
         with suppress(InputError):
-            return None if self.stacks.source is None else stack_of(self.stacks.source)
+            return None if self.stacks.source is None else whole_stack(self.stacks.source)
         return None
 
     def status(self) -> Status:
         if self._opener.jobs.busy:
             return Status(State.RUNNING, advice="Opening the file.")
         if (stack := self.stack) is None:
-            advice = "Drop particles on the viewer, or try File > Open Sample > FBsPCA."
+            advice = "Drop particles or images on the viewer, or try File > Open Sample > FBsPCA."
             return Status(State.READY, "", advice, self._opener.open_button)
         detail = f"round {stack.round}" if stack.is_selection else f"{stack.shape[2]} px"
         summary = f"{counted(len(stack), 'image')}, {detail}"
@@ -98,11 +101,14 @@ class ParticlesStep(Step):
             self.microscope.display(stack)
         self._optics.unfold(stack is not None and bool(stack.metadata.lacking))
         self._had_source = self.stacks.source is not None
+        is_listed = stack is None or stack.list_checksum is not None or stack.is_selection
+        self._pick.setVisible(not is_listed and self.stacks.picking is None)
         self._show_notes()
-        self.call_attention()
+        if not self.stacks.pickings.is_following:
+            self.call_attention()
 
     def _show_notes(self) -> None:
         """After a run, they are among its notes."""
-        stack = None if self.stacks.view else self.stack
+        stack = None if self.stacks.view or self.stacks.awaits_picking else self.stack
         self._notes.setText("" if stack is None else " ".join(stack.notes))
         self._notes.setVisible(bool(self._notes.text()))

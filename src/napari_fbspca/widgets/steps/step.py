@@ -46,6 +46,11 @@ class Step(QWidget):
         self.column.setContentsMargins(0, 0, 0, 0)
         self.column.setSpacing(4)
 
+    @property
+    def applies(self) -> bool:
+        """If not, the step is left out."""
+        return True
+
     def status(self) -> Status:
         raise NotImplementedError
 

@@ -1,0 +1,1 @@
+"""Finding particles in a whole image, given only their diameter."""

@@ -1,0 +1,96 @@
+"""Boxes around the particles of one micrograph, cut when they are read."""
+
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from napari_fbspca.core.types import Array, Images
+from napari_fbspca.io.picks.micrographs import Micrograph
+from napari_fbspca.io.source import Source
+
+_CACHED_BYTES = 2**28
+_FEW = 0.05  # of the micrograph's area: so little is read in place, where the format allows
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Boxes(Source):
+    """Past the micrograph's edge, a box has the median of its own pixels."""
+
+    micrograph: Micrograph
+    centres: Array  # (n, 2) the row and column that becomes each box's pixel N // 2
+    _key: uuid.UUID = field(default_factory=uuid.uuid4)  # its copies on a worker have it too
+
+    def shared(self) -> Source | None:
+        source = self.micrograph.source.shared()
+        return source and replace(self, micrograph=replace(self.micrograph, source=source))
+
+    def read(self, indices: Array) -> Images:
+        side, (height, width), source = self.shape[1], self.micrograph.shape, self.micrograph.source
+        is_little = len(indices) * side**2 < _FEW * height * width
+        if is_little and source.has_windows and self._key not in _cache:
+            return self._cut(indices, lambda *part: source.window(self.micrograph.index, *part))
+        # Several batches share a micrograph. It is kept whole, or as its boxes if those are less.
+        if self.shape[0] * side**2 > height * width:
+            pixels = _cache.get(self._key, self.micrograph.read)
+            return self._cut(indices, lambda *part: pixels[part])
+        return _cache.get(self._key, self._cut_all)[indices]
+
+    def _cut_all(self) -> Images:
+        pixels = self.micrograph.read()
+        return self._cut(np.arange(self.shape[0]), lambda *part: pixels[part])
+
+    def _cut(self, indices: Array, window: Callable[[slice, slice], Array]) -> Images:
+        side = self.shape[1]
+        boxes, corners = np.zeros((len(indices), side, side), np.float32), self.centres - side // 2
+        for box, corner in zip(boxes, corners[indices], strict=True):
+            start, stop = corner.clip(0), np.minimum(corner + side, self.micrograph.shape)
+            if np.all(start < stop):
+                inside = window(*map(slice, start.tolist(), stop.tolist()))
+                if inside.size < box.size:
+                    box[:] = np.median(inside)
+                box[*map(slice, start - corner, stop - corner)] = inside
+        return boxes
+
+
+class _Cache:
+    """The arrays that were used last. Of threads that want the same one, only the first reads."""
+
+    def __init__(self) -> None:
+        self._arrays: OrderedDict[uuid.UUID, Array] = OrderedDict()
+        self._being_read: set[uuid.UUID] = set()
+        self._changed = threading.Condition()
+
+    def __contains__(self, key: uuid.UUID) -> bool:
+        return key in self._arrays
+
+    def get(self, key: uuid.UUID, read: Callable[[], Array]) -> Array:
+        with self._alone_with(key):
+            if (array := self._arrays.get(key)) is None:
+                array = read()
+            with self._changed:
+                self._arrays[key] = array
+                self._arrays.move_to_end(key)
+                excess = sum(held.nbytes for held in self._arrays.values()) - _CACHED_BYTES
+                while excess > 0 and len(self._arrays) > 1:
+                    excess -= self._arrays.popitem(last=False)[1].nbytes
+            return array
+
+    @contextmanager
+    def _alone_with(self, key: uuid.UUID) -> Iterator[None]:
+        with self._changed:
+            self._changed.wait_for(lambda: key not in self._being_read)
+            self._being_read.add(key)
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._being_read.remove(key)
+                self._changed.notify_all()
+
+
+_cache = _Cache()

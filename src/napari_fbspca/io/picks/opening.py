@@ -1,0 +1,172 @@
+"""From files of coordinates to picks, and the images that they belong to."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from natsort import natsorted, ns
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.images.files import TIFF_SUFFIXES, has_suffix, open_images
+from napari_fbspca.io.metadata import ListedOrigins, ParticleList
+from napari_fbspca.io.optics import Optics
+from napari_fbspca.io.picks import relion, tables
+from napari_fbspca.io.picks.coordinates import Convention, Coordinates
+from napari_fbspca.io.picks.micrographs import Micrograph, in_file
+from napari_fbspca.io.picks.pairing import Finder, best_match
+from napari_fbspca.io.picks.picks import Picks
+from napari_fbspca.io.picks.placing import settled
+from napari_fbspca.io.source import BottomUp, reading
+from napari_fbspca.io.stack import Opened
+
+TABLE_SUFFIXES = ".csv", ".tsv", ".box", ".coord"
+COORDINATE_SUFFIXES = ".star", *TABLE_SUFFIXES, ".txt", ".xls"  # Fiji's .xls is text
+
+
+def open_picks(opened: Opened, optics: Optics) -> Picks:
+    """With the images that the files name, or that have their names."""
+    files, finder = _read_all(opened.paths), Finder(opened.data_dir)
+    micrographs, planes, owners = list[Micrograph](), dict[Path, range](), []
+    for file in files:
+        with reading(file.path):
+            paths = finder.images_of(file)
+            for path in natsorted(paths.values(), alg=ns.PATH | ns.IGNORECASE):
+                if path not in planes:
+                    found = _open_image(path, file, opened.signed_bytes)
+                    planes[path] = range(len(micrographs), len(micrographs) + len(found))
+                    micrographs += found
+            owners.append(_owners(file, {name: planes[path] for name, path in paths.items()}))
+    return _placed(files, tuple(micrographs), owners, optics)
+
+
+def load_picks(paths: Sequence[Path], micrographs: tuple[Micrograph, ...], optics: Optics) -> Picks:
+    """Onto images that are open already."""
+    files, owners, planes = _read_all(paths), [], dict[str, range]()
+    for place, micrograph in enumerate(micrographs):
+        start = planes.get(micrograph.title, range(place, place)).start
+        planes[micrograph.title] = range(start, place + 1)
+    for file in files:
+        with reading(file.path):
+            names = dict.fromkeys(file.names or [""])
+            if file.planes is not None and len(names) == 1:  # as napari counts them in the layer
+                owners.append(_owners(file, dict.fromkeys(names, range(len(micrographs)))))
+                continue
+            is_only = len(planes) == len(names) == len(files) == 1
+            titles = {n: best_match(n or file.path.name, [*planes], is_only=is_only) for n in names}
+            if missing := [name or "it" for name, title in titles.items() if title is None]:
+                raise InputError(f"no open image is named like {missing[0]}. Use Open… instead.")
+            owners.append(
+                _owners(file, {name: planes[title or ""] for name, title in titles.items()})
+            )
+    if files[0].convention is Convention.RELION and any(map(_is_top_down_tiff, micrographs)):
+        raise InputError(
+            f"{paths[0]}: RELION counts the rows of a TIFF from the bottom, and these images are "
+            "shown from the top. Use Open… on the STAR file, which opens them its way."
+        )
+    return _placed(files, micrographs, owners, optics)
+
+
+def _read_all(paths: Sequence[Path]) -> list[Coordinates]:
+    """Those that have any points."""
+    found = [file for path in paths for file in (_files_in(path) if path.is_dir() else [path])]
+    files = [one for path in natsorted(found, alg=ns.PATH | ns.IGNORECASE) for one in _read(path)]
+    if not (files := [file for file in files if len(file.points)]):
+        raise InputError(f"{paths[0]}: it has no coordinates. Pick some particles first.")
+    for file in files:
+        if (file.convention, file.unit_angstrom) != (files[0].convention, files[0].unit_angstrom):
+            raise InputError(
+                f"{file.path}: it is of another kind than {files[0].path.name}. "
+                "Open one kind of coordinates at a time."
+            )
+    return files
+
+
+def _files_in(folder: Path) -> list[Path]:
+    with reading(folder):
+        visible = [path for path in folder.iterdir() if path.name[0] != "."]
+    kinds = ([path for path in visible if has_suffix(path, (s,))] for s in COORDINATE_SUFFIXES)
+    return max(kinds, key=len)
+
+
+def _read(path: Path) -> list[Coordinates]:
+    with reading(path):
+        path.stat()
+        if not has_suffix(path, COORDINATE_SUFFIXES):
+            raise InputError(
+                "a box is cut around coordinates, and this is no file of them. Open a .star, .box "
+                "or .csv file of picks; or give no box."
+            )
+        if has_suffix(path, (".star",)):
+            return relion.read_coordinates(path)
+        return [tables.read_box(path) if has_suffix(path, (".box",)) else tables.read_table(path)]
+
+
+def _open_image(path: Path, file: Coordinates, signed_bytes: bool | None) -> list[Micrograph]:
+    sources = open_images(path, signed_bytes, listed=True)
+    if file.convention is Convention.RELION and has_suffix(path, TIFF_SUFFIXES):
+        sources = [BottomUp.of(source) for source in sources]
+    return in_file(sources)
+
+
+def _is_top_down_tiff(micrograph: Micrograph) -> bool:
+    is_tiff = has_suffix(Path(micrograph.title), TIFF_SUFFIXES)
+    return is_tiff and not isinstance(micrograph.source, BottomUp)
+
+
+def _owners(file: Coordinates, images: dict[str, range]) -> Array:
+    """`images` has the numbers of the micrographs in each file, by its written name."""
+    ranges = [images[name] for name in file.names or [""] * len(file.points)]
+    starts, lengths = np.array([(own.start, len(own)) for own in ranges]).T
+    if file.planes is None and lengths.max() > 1:
+        raise InputError(
+            f"its image file holds {lengths.max()} images, and it does not say which each point is "
+            "in. Add a column Slice that counts them from 1, or save the images one to a file."
+        )
+    planes = np.zeros(len(starts)) if file.planes is None else np.rint(file.planes)
+    if (bad := np.flatnonzero((planes < 0) | (planes >= lengths))).size:
+        raise InputError(
+            f"point {bad[0] + 1} is in image {planes[bad[0]] + 1:g}, but there are only "
+            f"{lengths[bad[0]]}. Check that the coordinates and the images belong together."
+        )
+    owners: Array = starts + planes.astype(int)
+    return owners
+
+
+def _placed(
+    files: list[Coordinates],
+    micrographs: tuple[Micrograph, ...],
+    owners: list[Array],
+    optics: Optics,
+) -> Picks:
+    first, points = files[0], np.concatenate([file.points for file in files])
+    picks = Picks(
+        name=str(first.path.parent if files[1:] else first.path),
+        micrographs=micrographs,
+        owners=np.concatenate(owners),
+        points=points,
+        listed=_joined([file.listed for file in files if file.listed]),
+        optics=optics,
+        box=first.box,
+        files=tuple(file.path for file in files),
+        notes=tuple(dict.fromkeys(note for file in files for note in file.notes)),
+    )
+    with reading(first.path):
+        return settled(picks, first)
+
+
+def _joined(lists: list[ParticleList]) -> ParticleList | None:
+    """With what all of them have."""
+    if len(lists) < 2:
+        return next(iter(lists), None)
+    names = set.intersection(*(set(listed.ctf) for listed in lists))
+    origins = [listed.origins for listed in lists if listed.origins]
+    is_whole = len(origins) == len(lists) and len({own.in_angstrom for own in origins}) == 1
+    values = np.concatenate([own.values for own in origins]) if is_whole else None
+    return replace(
+        lists[0],
+        files=[file for listed in lists for file in listed.files],
+        ctf={name: np.concatenate([listed.ctf[name] for listed in lists]) for name in names},
+        origins=None if values is None else ListedOrigins(values, origins[0].in_angstrom),
+    )

@@ -1,0 +1,197 @@
+"""Places in micrographs, and the lazy stack of the boxes around them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core.picking.contrast import SURE, central_contrast
+from napari_fbspca.core.types import Array, Points
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.metadata import Metadata, ParticleList
+from napari_fbspca.io.notes import Doubt, notes_of_files
+from napari_fbspca.io.optics import Optics, settle_metadata, settle_pixel_size
+from napari_fbspca.io.picks.boxes import Boxes
+from napari_fbspca.io.picks.micrographs import Micrograph
+from napari_fbspca.io.source import LARGEST_BOX, SMALLEST_BOX
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.wording import counted
+
+_JUDGED_MICROGRAPHS, _JUDGED_BOXES, _JUDGED_PIXELS = 4, 300, 2**24
+_FARTHEST = 2**31  # pixels; a whole number must hold it
+
+
+@dataclass(frozen=True, eq=False)
+class Picks:
+    name: str  # for messages
+    micrographs: tuple[Micrograph, ...]
+    owners: Array  # (n,) each pick's micrograph
+    points: Points
+    listed: ParticleList | None = None  # with their CTFs and origins
+    optics: Optics = field(default_factory=Optics)
+    box: int | None = None  # if their file says so
+    files: tuple[Path, ...] = ()  # that the coordinates came from
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @classmethod
+    def of(cls, stack: Stack) -> Self | None:
+        """Where a stack's particles came from, if they are still in their micrographs."""
+        sources = [source for source in stack.sources if isinstance(source, Boxes)]
+        if not sources:
+            return None
+        centres = np.concatenate([source.centres for source in sources])
+        micrographs = tuple(source.micrograph for source in sources)
+        return cls(stack.name, micrographs, stack.locate()[0], centres[np.asarray(stack.positions)])
+
+    @property
+    def centres(self) -> Array:
+        """The nearest pixels."""
+        return np.asarray(np.floor(self.points.clip(-_FARTHEST, _FARTHEST) + 0.5), np.int64)
+
+    @property
+    def pixel_size(self) -> float | None:
+        return settle_pixel_size([m.source for m in self.micrographs], self.optics, self.listed)[0]
+
+    @property
+    def margins(self) -> Array:
+        """(n, 4): the pixels above, left of, below and right of each; negative outside."""
+        shapes = np.array([micrograph.shape for micrograph in self.micrographs])
+        return np.hstack([self.centres, shapes[self.owners] - 1 - self.centres])
+
+    @property
+    def outside(self) -> Array:
+        outside: Array = self.margins.min(axis=1) < 0
+        return outside
+
+    def moved_to(self, owners: Array, points: Points) -> Self:
+        """Other picks in the same micrographs. Each has the CTF of the nearest of these."""
+        moved = replace(self, owners=owners, points=points)
+        if self.listed is None or not len(points):
+            return moved
+        from scipy.spatial import KDTree  # slow to import, and a stack of particles never needs it
+
+        places = np.column_stack([self.owners * _FARTHEST, self.points])
+        found = KDTree(places).query(np.column_stack([owners * _FARTHEST, points]))
+        (distances, nearest), origins = map(np.asarray, found), self.listed.origins
+        if origins is not None:  # they centre their own pick alone
+            origins = replace(origins, values=origins.values[nearest] * (distances < 0.5)[:, None])
+        ctf = {name: values[nearest] for name, values in self.listed.ctf.items()}
+        listed = replace(self.listed, files=[""] * len(points), ctf=ctf, origins=origins)
+        return replace(moved, listed=listed)
+
+    def contrast(self, box: int) -> float:
+        """As `central_contrast` has it, in the few micrographs that have the most picks."""
+        fullest = np.argsort(-np.bincount(self.owners), kind="stable")[:_JUDGED_MICROGRAPHS]
+        whole = np.isin(self.owners, fullest) & (self.margins.min(axis=1) >= box // 4)
+        count = int(np.clip(_JUDGED_PIXELS // box**2, 8, _JUDGED_BOXES))
+        return central_contrast(self._stack(box).select(whole).spread(count)[:])
+
+    def boxed(self, box: int, invert: bool | None = None) -> Stack:
+        """By default, the images are inverted if the particles are clearly dark."""
+        self._check(box)
+        box, sources = int(box), [micrograph.source for micrograph in self.micrographs]
+        pixel_size, on_size = settle_pixel_size(sources, self.optics, self.listed)
+        metadata, on_ctf = Metadata(), list[str]()
+        if self.listed is not None:
+            metadata, on_ctf = settle_metadata(self.listed, self.optics, pixel_size)
+        on_contrast = []
+        if invert or (invert is None and self.contrast(box) < -SURE):
+            metadata = replace(metadata, inverted=np.ones(len(self), bool))
+            on_contrast = ["The particles are dark, so their contrast is inverted."]
+        notes = *self.notes, *self._describe(box), *on_contrast, *on_size, *on_ctf
+        return replace(
+            self._stack(box),
+            pixel_size=pixel_size,
+            metadata=metadata,
+            given=self.optics,
+            companions=self.files[1:],
+            notes=(*notes_of_files(sources), *notes),
+        )
+
+    def _stack(self, box: int) -> Stack:
+        order = np.argsort(self.owners, kind="stable")
+        ends = np.cumsum(np.bincount(self.owners, minlength=len(self.micrographs)))
+        sources = [
+            Boxes(
+                shape=(len(centres), box, box),
+                description=f"boxes in {micrograph.source.description}",
+                path=micrograph.source.path,
+                micrograph=micrograph,
+                centres=centres,
+            )
+            for micrograph, centres in zip(
+                self.micrographs, np.split(self.centres[order], ends[:-1]), strict=True
+            )
+        ]
+        stack = Stack.of(sources, self.name, next(iter(self.files), None))
+        return replace(stack, positions=np.argsort(order))
+
+    def _check(self, box: int) -> None:
+        check_box(self.name, box)
+        if not len(self):
+            raise InputError(f"{self.name}: there are no points. Pick some particles first.")
+        if 2 * self.outside.sum() > len(self):
+            first = int(self.outside.argmax())
+            (height, width), (y, x) = self.micrographs[self.owners[first]].shape, self.points[first]
+            raise InputError(
+                f"{self.name}: most points lie outside their image, such as x = {x:g}, y = {y:g} "
+                f"in one of {width:,} × {height:,} px. Give them in the pixels of this image."
+            )
+
+    def _describe(self, box: int) -> Iterator[str]:
+        images, outside = len(np.unique(self.owners)), int(self.outside.sum())
+        boxes = counted(len(self), "box")
+        yield f"Extraction: {boxes} of {box} px from {counted(images, 'image')}."
+        needed = np.repeat([box // 2, (box - 1) // 2], 2)
+        if cut := int(np.any(self.margins < needed, axis=1).sum()):
+            yield f"Over an edge: {counted(cut, 'box')}, filled there with their median."
+        if outside:
+            yield Doubt(f"Outside their image: {counted(outside, 'point')}. Check the coordinates.")
+
+
+def check_box(name: str, box: int) -> None:
+    if not (isinstance(box, Real) and SMALLEST_BOX <= box <= LARGEST_BOX and box == int(box)):
+        raise InputError(
+            f"{name}: the box is {box!r}. Choose a whole number of pixels from {SMALLEST_BOX} to "
+            f"{LARGEST_BOX:,}, about one and a half times the particle."
+        )
+
+
+def box_for(diameter: float) -> int:
+    """With room for the particle's fringes and shifts, and quick to transform."""
+    step = 16 if diameter > 40 else 4
+    return int(np.clip(step * np.ceil(1.45 * diameter / step), SMALLEST_BOX, LARGEST_BOX))
+
+
+def split_points(name: str, shape: tuple[int, ...], data: Array) -> tuple[Array, Points]:
+    """Each point's image, counted over the leading axes; and its row and column."""
+    leading = shape[:-2] or (1,)
+    if not data.size:
+        return np.zeros(0, int), np.zeros((0, 2))
+    if data.shape[1:] == (2,) and np.prod(leading) == 1:
+        data = np.pad(data, ((0, 0), (len(leading), 0)))
+    if data.shape[1:] != (len(leading) + 2,) or not np.isfinite(data).all():
+        raise InputError(
+            f"{name}: the points have the shape {data.shape}, or are not finite. Give "
+            f"{len(shape)} numbers for each: {'image, ' * (len(shape) - 2)}row, column."
+        )
+    planes = np.rint(data[:, :-2].clip(-1, _FARTHEST)).astype(np.int64)
+    if (bad := np.flatnonzero(np.any((planes < 0) | (planes >= leading), axis=1))).size:
+        raise InputError(
+            f"{name}: point {bad[0]} (counting from 0) is on image {data[bad[0], 0]:g}, which "
+            "does not exist. Remove that point."
+        )
+    return np.ravel_multi_index(tuple(planes.T), leading), data[:, -2:]
+
+
+def join_points(shape: tuple[int, ...], owners: Array, points: Points) -> Array:
+    """The inverse of `split_points`."""
+    return (
+        np.column_stack([*np.unravel_index(owners, shape[:-2]), points]) if shape[:-2] else points
+    )

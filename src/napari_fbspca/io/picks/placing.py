@@ -1,0 +1,95 @@
+"""Putting a file's coordinates on their images, where its numbers can be meant in several ways."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from napari_fbspca.core.picking.contrast import SURE
+from napari_fbspca.core.types import Array, Points
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.notes import Doubt
+from napari_fbspca.io.optics import QUANTITIES
+from napari_fbspca.io.picks.coordinates import Convention, Coordinates
+from napari_fbspca.io.picks.picks import Picks
+from napari_fbspca.io.source import SMALLEST_BOX
+
+_CLEARER = 2  # times the contrast: then the other reading is the right one
+_STRAYS = 0.02  # of the points, that may lie outside their image in the right reading
+_FIJI_UNITS = {"µm": 1e4, "nm": 10, "Å": 1}  # in Å
+
+
+def settled(picks: Picks, written: Coordinates) -> Picks:
+    """`picks` has the numbers as they are written. Its notes then say how they were taken."""
+    if written.unit_angstrom:
+        return replace(picks, points=_in_pixels(picks, written.unit_angstrom))
+    if written.convention is Convention.FIJI:
+        return _from_fiji(picks)
+    if written.convention is Convention.UNNAMED:
+        usual = "Coordinates: taken as x, y (column, row), since the file does not say."
+        other = "Coordinates: taken as row, column, and not as x, y"
+        return _likelier(picks, usual, picks.points[:, ::-1], other)
+    kinds = [micrograph.source.description[:3] for micrograph in picks.micrographs]
+    if written.convention is Convention.EMAN and set(kinds) - {"MRC", "arr"}:
+        usual, other = (
+            "Coordinates: y counts from the top.",
+            "Coordinates: y counts from the bottom",
+        )
+        return _likelier(picks, usual, _upside_down(picks), other)
+    return picks
+
+
+def _likelier(picks: Picks, on_usual: str, points: Points, on_other: str) -> Picks:
+    """The usual reading, unless only the other fits the images or finds particles in them."""
+    other, reason = replace(picks, points=points), ""
+    strays = picks.outside.mean(), other.outside.mean()
+    if strays[0] > strays[1] + _STRAYS:
+        reason = "since only so do they fit the image"
+    elif strays[1] <= strays[0] + _STRAYS:
+        box = picks.box or _spacing(picks)
+        if abs(other.contrast(box)) > max(SURE, _CLEARER * abs(picks.contrast(box))):
+            reason = "since the particles lie there"
+    if not reason:
+        return replace(picks, notes=(*picks.notes, on_usual))
+    return replace(other, notes=(*picks.notes, Doubt(f"{on_other}, {reason}.")))
+
+
+def _spacing(picks: Picks) -> int:
+    """In place of a box: the side of a square that holds one pick in the fullest image."""
+    counts = np.bincount(picks.owners)
+    area = np.prod(picks.micrographs[counts.argmax()].shape)
+    return int(
+        np.clip(np.sqrt(area / counts.max()), SMALLEST_BOX, np.sqrt(area) / 8 + SMALLEST_BOX)
+    )
+
+
+def _upside_down(picks: Picks) -> Points:
+    heights = np.array([micrograph.shape[0] for micrograph in picks.micrographs])
+    return np.column_stack([heights[picks.owners] - 1 - picks.points[:, 0], picks.points[:, 1]])
+
+
+def _from_fiji(picks: Picks) -> Picks:
+    """It writes lengths for a calibrated image, but not their unit. The largest that fits is it."""
+    if not np.isnan(_pixel_sizes(picks)).any():
+        for name, unit in _FIJI_UNITS.items():
+            scaled = replace(picks, points=_in_pixels(picks, unit))
+            is_finer = np.ptp(scaled.points) > np.ptp(picks.points)
+            if scaled.outside.mean() <= _STRAYS and (is_finer or picks.outside.mean() > _STRAYS):
+                note = Doubt(f"Coordinates: taken as {name}, since the image is calibrated.")
+                return replace(scaled, notes=(*picks.notes, note))
+    return replace(picks, points=np.floor(picks.points))
+
+
+def _in_pixels(picks: Picks, unit_angstrom: float) -> Points:
+    """Lengths count from the corner of the first pixel."""
+    if np.isnan(sizes := _pixel_sizes(picks)).any():
+        raise InputError(
+            "its coordinates are lengths, but their image has no pixel size. "
+            f"Give one: {QUANTITIES['pixel_size'].remedy}."
+        )
+    points: Points = picks.points * unit_angstrom / sizes[picks.owners, None] - 0.5
+    return points
+
+
+def _pixel_sizes(picks: Picks) -> Array:
+    given = picks.optics.pixel_size
+    return np.array([given or m.source.pixel_size or np.nan for m in picks.micrographs])

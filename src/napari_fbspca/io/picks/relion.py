@@ -1,0 +1,103 @@
+"""RELION's coordinates: one list with micrograph names, or a file for each micrograph."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.lists import relion
+from napari_fbspca.io.lists.locating import as_path, first_file, project_folders, relion_project
+from napari_fbspca.io.lists.naming import read_roots
+from napari_fbspca.io.lists.star_tables import Table, read_tables
+from napari_fbspca.io.metadata import ListedOrigins, ParticleList
+from napari_fbspca.io.optics import PIXEL_SIZE
+from napari_fbspca.io.picks.coordinates import Convention, Coordinates
+from napari_fbspca.io.source import reading
+
+MICROGRAPH_NAME, MICROGRAPH_PIXEL_SIZE = "rlnMicrographName", "rlnMicrographPixelSize"
+X, Y = "rlnCoordinateX", "rlnCoordinateY"
+_COORDINATE_FILE = "rlnMicrographCoordinates"
+_NUMERIC = [*relion.NUMERIC, MICROGRAPH_PIXEL_SIZE, X, Y]
+
+
+def has_only_coordinates(tables: list[Table]) -> bool:
+    found = {label.lower() for table in tables for label in table.labels}
+    is_flat = not any(label.startswith(("rlntomo", "rlncoordinatez")) for label in found)
+    places = {X.lower(), _COORDINATE_FILE.lower()}
+    return bool(found & places) and relion.IMAGE_NAME.lower() not in found and is_flat
+
+
+def read_coordinates(path: Path) -> list[Coordinates]:
+    tables = read_tables(path)
+    if index := next((table for table in tables if _COORDINATE_FILE in table), None):
+        pairs = zip(index.text(MICROGRAPH_NAME), index.text(_COORDINATE_FILE), strict=True)
+        return [_of_micrograph(path, name, as_path(file)) for name, file in pairs]
+    return [_read(path, tables)]
+
+
+def _of_micrograph(index: Path, name: str, file: Path) -> Coordinates:
+    """Since version 4, a picking job lists a file of coordinates for each micrograph."""
+    if (path := first_file([folder / file for folder in project_folders(index)])) is None:
+        raise InputError(f"its coordinates in {file} were not found. Keep the job's folder whole.")
+    with reading(path):
+        found = _read(path, read_tables(path))
+    return replace(found, names=[name] * len(found.points))
+
+
+def _read(path: Path, tables: list[Table]) -> Coordinates:
+    picks = next((table for table in tables if X in table and Y in table), None)
+    if picks is None and not any(table.rows for table in tables):
+        return Coordinates(path=path, points=np.zeros((0, 2)))  # a micrograph without particles
+    if picks is None:
+        raise InputError(f"it has no {X} and {Y}. Open a list of picks, or give no box.")
+    own, names = picks.columns(_NUMERIC, MICROGRAPH_NAME)
+    columns = _of_micrographs(tables, picks, names) | own
+    if (optics := relion.optics_table(tables)) is not None and picks.rows:
+        groups = columns.get(relion.GROUP)
+        columns = relion.by_particle(optics, picks, groups, _NUMERIC) | columns
+    is_extracted = relion.IMAGE_NAME in picks
+    boxes = columns.get("rlnImageSize", np.zeros(0))
+    return Coordinates(
+        path=path,
+        points=np.floor(np.column_stack([own[Y], own[X]])),  # as RELION cuts them
+        convention=Convention.RELION,
+        names=names or None,
+        box=int(boxes[0]) if len(boxes) and not is_extracted else None,
+        listed=_listed(path, columns, is_extracted=is_extracted),
+    )
+
+
+def _of_micrographs(tables: list[Table], picks: Table, names: list[str]) -> dict[str, Array]:
+    """The columns of a table of micrographs, with a value for every pick."""
+    table = next((t for t in tables if MICROGRAPH_NAME in t and t is not picks), None)
+    if table is None or not names:
+        return {}
+    columns, listed = table.columns(_NUMERIC, MICROGRAPH_NAME)
+    row_of = {name: row for row, name in enumerate(listed)}
+    if missing := next((name for name in names if name not in row_of), None):
+        raise InputError(f"data_{table.name} does not list {missing}. Add it there.")
+    rows = [row_of[name] for name in names]
+    return {label: values[rows] for label, values in columns.items()}
+
+
+def _listed(path: Path, columns: dict[str, Array], *, is_extracted: bool) -> ParticleList:
+    """Particles that have been extracted may have been binned, so their pixel is not taken."""
+    ctf = {name: columns[label] for name, label in relion.CTF_LABELS.items() if label in columns}
+    sizes, origins = next(iter(relion.pixel_sizes(columns).values()), None), relion.origins(columns)
+    if is_extracted and origins and not origins.in_angstrom and sizes is not None:
+        origins = ListedOrigins(origins.values * sizes[:, None], in_angstrom=True)
+    ctf.pop(PIXEL_SIZE, None)
+    if (sizes := columns.get(MICROGRAPH_PIXEL_SIZE, None if is_extracted else sizes)) is not None:
+        ctf[PIXEL_SIZE] = sizes
+    count = len(columns[X])
+    return ParticleList(
+        path=path,
+        files=[""] * count,
+        indices=np.full(count, -1),
+        ctf=ctf,
+        labels=relion.CTF_LABELS | {PIXEL_SIZE: MICROGRAPH_PIXEL_SIZE},
+        origins=origins,
+        roots=(*read_roots(path), *relion_project(path)),
+    )

@@ -1,0 +1,1 @@
+"""Finding particles in whole images: by their diameter, and again by their class averages."""

@@ -1,0 +1,108 @@
+"""Picking again, with class averages as templates at every angle.
+
+The steerable PCA of the kept averages screens the whole image, at a cost that does not grow with
+their number. Each of its peaks then goes to the matcher, which finds the particle's class, centre
+and evidence. A place that fits a dropped class best is no candidate.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from napari_fbspca.core import fourier
+from napari_fbspca.core.classes.averages import Averages
+from napari_fbspca.core.matching.matches import POSE_NATS
+from napari_fbspca.core.matching.search import COARSE_CYCLES
+from napari_fbspca.core.picking.field import Field
+from napari_fbspca.core.picking.peaks import SPACING, Peaks, pooled, propose_threshold
+from napari_fbspca.core.types import Array, Images, Points
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.picks.picks import Picks
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.classes.classification import Classification
+from napari_fbspca.pipeline.pca.preparation import Preparation
+from napari_fbspca.pipeline.picking.candidates import Candidates
+from napari_fbspca.pipeline.running.runner import Runner, threads_for
+
+_COMPONENTS = 10  # the screen only has to come near a particle
+_SCREENED_SPACING = 0.45  # in diameters; the matcher's shifts cover the rest
+
+
+def pick_by_averages(
+    picks: Picks,
+    stack: Stack,
+    classes: Classification,
+    kept: Array,
+    diameter: float,
+    runner: Runner,
+) -> Candidates:
+    """In the images of `picks`, with their CTFs. `stack` was classified; `kept` is by class."""
+    if classes.averages is None or not kept.any():
+        raise InputError("No class is kept. Keep those that show your particle, under Select.")
+    plan, is_inverted = classes.fitted.preparation, stack.metadata.inverted is not None
+    screen = _Screen.of(classes, classes.averages[np.flatnonzero(kept)], is_inverted)
+    places = list(
+        runner.map(
+            "Screening",
+            lambda micrograph: screen(Field.of(micrograph.read(), diameter)),
+            picks.micrographs,
+            threads_for(max(picks.micrographs[0].shape)),
+        )
+    )
+    owners = np.repeat(np.arange(len(places)), list(map(len, places)))
+    screened = replace(picks.moved_to(owners, np.concatenate(places)), optics=stack.given)
+    judge = _Judge(replace(plan, use_origins=False), classes.averages, kept)
+    judged = runner.batches("Matching", judge, screened.boxed(stack.shape[1], is_inverted))
+    shifts, scores = map(np.concatenate, zip(*judged, strict=True))
+    points, peaks = screened.centres - shifts[:, ::-1], []
+    for number, micrograph in enumerate(picks.micrographs):
+        own = (owners == number) & (scores > 0)
+        apart = Peaks(points[own], scores[own]).apart(SPACING * diameter)
+        peaks.append(apart.within(micrograph.shape, diameter))
+    return Candidates.of(peaks, propose_threshold(pooled(peaks)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Screen:
+    patterns: Images  # the mean, and then the components
+    weights: Array  # by component
+    binning: float
+
+    @classmethod
+    def of(cls, classes: Classification, averages: Averages, is_inverted: bool) -> Self:
+        plan, transform = classes.fitted.preparation, classes.fitted.transform
+        templates = averages.templates.within(plan.band(COARSE_CYCLES))
+        scales = np.sqrt(templates.precisions)
+        components, variances = templates.principal_components(_COMPONENTS, scales)
+        expansions = np.concatenate([templates.mean[None] * scales, components])
+        coefficients = transform.basis.zeros(len(expansions), templates.band.orders.max() + 1)
+        templates.band.into_coefficients(expansions * (-1 if is_inverted else 1), coefficients)
+        patterns = transform.synthesise(coefficients, plan.side)
+        return cls(patterns, variances / (1 + variances), plan.binning)
+
+    def __call__(self, field: Field) -> Points:
+        """The places that look most like any template, at any angle."""
+        mean, *components = (field.template_from(p, self.binning) for p in self.patterns)
+        squares = field.scores(mean).clip(0) ** 2
+        for weight, component in zip(self.weights, components, strict=True):
+            squares += weight * field.scores(component) ** 2
+        return field.in_input(Peaks.of(np.sqrt(squares), field.diameter, _SCREENED_SPACING).points)
+
+
+@dataclass(frozen=True, eq=False)
+class _Judge:
+    plan: Preparation
+    averages: Averages
+    kept: Array
+
+    def __call__(self, stack: Stack, start: int) -> tuple[Array, Array]:
+        """The shifts that centre the boxes, and their scores; zero for a dropped class."""
+        batch, band = self.plan.prepare(stack), self.averages.templates.band
+        matches = self.averages.matcher(
+            self.plan.particles(batch, fourier.forward(batch.images), band)
+        )
+        shifts = matches.shifts[:, 0] + (0 if batch.shifts is None else batch.shifts)
+        # A template that fits with z standard deviations gains z²/2, less the cost of its pose.
+        scores = np.sqrt(2 * (matches.log_evidence + POSE_NATS).clip(0))
+        return shifts * self.plan.binning, scores * self.kept[matches.templates[:, 0]]

@@ -1,0 +1,35 @@
+"""Denoised particles, back where they came from."""
+
+import numpy as np
+
+from napari_fbspca.core.grid import coordinates
+from napari_fbspca.core.types import Array
+from napari_fbspca.io.picks.picks import Picks
+from napari_fbspca.pipeline.outcome import Outcome
+from napari_fbspca.pipeline.running.runner import Runner
+
+
+def denoised_in_place(outcome: Outcome, picks: Picks, number: int, runner: Runner) -> Array:
+    """Micrograph `number`, in its own contrast, with the kept particles alone; NaN elsewhere.
+
+    `picks` are those of the outcome's stack. Where disks overlap, the nearer centre has the pixel.
+    """
+    classes, side = outcome.classification, outcome.stack.shape[1]
+    rows = np.flatnonzero(
+        (picks.owners == number) & ~picks.outside & (outcome.mask if classes else True)
+    )
+    shifts = classes.assignments.shifts[rows] if classes else np.zeros((len(rows), 2))
+    sign = 1 if outcome.stack.metadata.inverted is None else -1
+    # With a margin of a box, which no box crosses.
+    canvas = np.full(np.add(picks.micrographs[number].shape, 2 * side), np.nan, np.float32)
+    nearest = np.full_like(canvas, outcome.fitted.preparation.radius)
+    batches = runner.batches(
+        "Denoising", lambda b, _: outcome.denoiser(b), outcome.stack.select(rows)
+    )
+    images, (x, y) = (image for batch in batches for image in batch), coordinates(side)
+    corners = picks.centres[rows] + side - side // 2
+    for image, (top, left), (right, down) in zip(images, corners, shifts, strict=True):
+        box, distances = np.s_[top : top + side, left : left + side], np.hypot(x + right, y - down)
+        own = distances < nearest[box]
+        canvas[box][own], nearest[box][own] = sign * image[own], distances[own]
+    return canvas[side:-side, side:-side]

@@ -1,0 +1,176 @@
+"""A whole image in the viewer, and the points that mark its particles."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from enum import Enum, auto
+
+import numpy as np
+from napari.layers import Points as PointsLayer
+from napari.utils.colormaps import ensure_colormap, label_colormap
+
+from napari_fbspca.core.types import Array, Points
+from napari_fbspca.io.optics import Optics
+from napari_fbspca.io.picks.micrographs import micrographs_of
+from napari_fbspca.io.picks.picks import Picks, join_points, split_points
+from napari_fbspca.pipeline.outcome import Outcome
+from napari_fbspca.pipeline.picking.candidates import Candidates
+from napari_fbspca.viewer.layers import Layer, Viewer, placement
+from napari_fbspca.viewer.whole_images import (
+    PICKS,
+    PLAIN_COLOUR,
+    diameter_for,
+    grey_shape,
+    in_pixels_of,
+    points_style,
+    whole_stack,
+)
+
+_UNKNOWN, _KEPT, _DROPPED = (0.6, 0.6, 0.6, 1), (0.2, 0.88, 0.42, 1), (0.95, 0.28, 0.3, 1)
+_PLANE_STEP = 2**20  # more rows than any image has
+
+
+class Colouring(Enum):
+    PLAIN = auto()
+    CLASS = auto()
+    CONFIDENCE = auto()
+    SELECTION = auto()
+
+
+class Picking:
+    """`on_edit` is called when the points have changed, by whatever hand."""
+
+    def __init__(
+        self, viewer: Viewer, image: Layer, on_edit: Callable[["Picking"], object]
+    ) -> None:
+        self._viewer, self.image, self._on_edit = viewer, image, on_edit
+        self.shape, self._layer = grey_shape(image), None
+        self.diameter = diameter_for(None, self.shape)
+        self.candidates: Candidates | None = None
+        self.threshold = 0.0
+        self._proposed = self._refused = np.zeros(0, complex)  # as `_keys`
+        self._listed: Picks | None = None  # what a file said; it has the CTFs
+
+    @property
+    def points(self) -> Layer | None:
+        return self._layer if self._layer in self._viewer.layers else None
+
+    @property
+    def listed_box(self) -> int | None:
+        return self._listed.box if self._listed else None
+
+    def unpicked(self, optics: Optics) -> Picks:
+        """The images alone; or with the picks of their file, which lend CTFs to new ones."""
+        whole = whole_stack(self.image)
+        nothing = Picks(self.image.name, micrographs_of(whole), np.zeros(0, int), np.zeros((0, 2)))
+        known = self._listed or nothing
+        if optics.stated or known.pixel_size or not whole.pixel_size:
+            return replace(known, optics=optics if optics.stated else known.optics)
+        return replace(known, optics=replace(known.optics, pixel_size=whole.pixel_size))
+
+    def picks(self, optics: Optics) -> Picks:
+        """As the points lie now."""
+        return self.unpicked(optics).moved_to(*self._placed())
+
+    def use(self, points: Layer | None) -> None:
+        """A layer of the user's, or of a file."""
+        if self._layer is not None:
+            self._layer.events.data.disconnect(self._on_data)
+        self._layer, self.candidates = points, None
+        if points is None:
+            return
+        points.events.data.connect(self._on_data)
+        listed = points.metadata.get(PICKS)
+        if listed and len(listed.micrographs) == np.prod(self.shape[:-2]):
+            self._listed = listed
+            self.diameter = diameter_for(listed, self.shape) if listed.box else self.diameter
+        self._on_edit(self)
+
+    def adopt_file(self, picks: Picks) -> None:
+        diameter = diameter_for(picks, self.shape) if picks.box else self.diameter
+        self._add_layer(picks.owners, picks.points, diameter, {PICKS: picks})
+
+    def adopt(self, candidates: Candidates) -> None:
+        """Points that the picker did not make stay as they are, in a layer of their own."""
+        if self.points is None or self.candidates is None:
+            self._proposed = self._refused = np.zeros(0, complex)
+            self._add_layer(np.zeros(0, int), np.zeros((0, 2)), self.diameter, {})
+        self.candidates = candidates
+        self.set_threshold(candidates.proposed)
+
+    def set_threshold(self, threshold: float) -> None:
+        """What the user has added, moved or deleted stays so."""
+        if self.candidates is None or (layer := self.points) is None:
+            return
+        (owners, points), found = self._placed(), self.candidates.above(threshold)
+        by_hand = ~np.isin(_keys(owners, points), self._proposed)
+        deleted = np.setdiff1d(self._proposed, _keys(owners, points))
+        self._refused = np.union1d(self._refused, deleted)
+        stays = ~np.isin(_keys(*found), self._refused)
+        stays &= ~_is_near(_keys(*found), _keys(owners, points)[by_hand], self.diameter / 2)
+        self.threshold, self._proposed = threshold, _keys(*found)[stays]
+        parts = [(owners[by_hand], points[by_hand]), (found[0][stays], found[1][stays])]
+        layer.selected_data = set()
+        layer.data = join_points(self.shape, *map(np.concatenate, zip(*parts, strict=True)))
+        self.resize(self.diameter)
+
+    def resize(self, diameter: int) -> None:
+        self.diameter = diameter
+        if (layer := self.points) is not None and (self.candidates or PICKS in layer.metadata):
+            layer.size = layer.current_size = diameter
+
+    def colour(self, colouring: Colouring, outcome: Outcome | None) -> None:
+        """Points that were not classified are grey. Class and confidence become features too."""
+        if (layer := self.points) is None or not len(layer.data):
+            return
+        classified = outcome and outcome.classification and Picks.of(outcome.stack)
+        if colouring is Colouring.PLAIN or not (outcome and classified):
+            layer.border_color = PLAIN_COLOUR
+            return
+        now, found = self.picks(Optics()), outcome.classes.assignments
+        known, wanted = _keys(classified.owners, classified.centres), _keys(now.owners, now.centres)
+        order = np.argsort(known)
+        rows = order[np.searchsorted(known[order], wanted).clip(max=len(known) - 1)]
+        is_known, labels = known[rows] == wanted, found.labels[rows]
+        colours = {
+            Colouring.CLASS: label_colormap(len(outcome.classes.counts) + 1).map(
+                labels.clip(0) + 1
+            ),
+            Colouring.CONFIDENCE: ensure_colormap("viridis").map(found.confidence[rows]),
+            Colouring.SELECTION: np.where(outcome.mask[rows, None], _KEPT, _DROPPED),
+        }[colouring]
+        is_grey = ~is_known | ((labels < 0) & (colouring is Colouring.CLASS))
+        layer.border_color = np.where(is_grey[:, None], _UNKNOWN, colours)
+        features = {"class": labels, "confidence": found.confidence[rows].astype(float).round(3)}
+        columns = {name: np.where(is_known, values, np.nan) for name, values in features.items()}
+        layer.features = layer.features.assign(**columns)
+        layer.feature_defaults = layer.feature_defaults.assign(**dict.fromkeys(columns, np.nan))
+
+    def _placed(self) -> tuple[Array, Points]:
+        data = np.zeros(0) if self.points is None else in_pixels_of(self.image, self.points)
+        return split_points(self.image.name, self.shape, data)
+
+    def _add_layer(self, owners: Array, points: Points, diameter: float, metadata: object) -> None:
+        if self.points is not None:
+            self.points.visible = False
+        style = points_style(self.image.name, diameter) | placement(self.image, len(self.shape))
+        data = join_points(self.shape, owners, points)
+        layer = PointsLayer(data, ndim=len(self.shape), metadata=metadata, **style)
+        self._viewer.add_layer(layer)
+        self.use(layer)
+
+    def _on_data(self, event: object) -> None:
+        if str(getattr(event, "action", "changed")) in ("added", "removed", "changed"):
+            self._on_edit(self)
+
+
+def _keys(owners: Array, points: Points) -> Array:
+    """One complex number for each place, with the images far apart; to a thousandth of a pixel."""
+    keys: Array = np.round(owners * _PLANE_STEP + points[:, 0] + 1j * points[:, 1], 3)
+    return keys
+
+
+def _is_near(keys: Array, others: Array, distance: float) -> Array:
+    from scipy.spatial import KDTree
+
+    tree = KDTree(np.column_stack([others.real, others.imag]))
+    return np.asarray(tree.query(np.column_stack([keys.real, keys.imag]))[0] < distance)

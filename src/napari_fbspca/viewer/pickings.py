@@ -1,0 +1,148 @@
+"""The whole images of a viewer, and the stacks that follow their points."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from weakref import WeakSet
+
+import numpy as np
+from napari.layers import Image
+
+from napari_fbspca.core.types import Array
+from napari_fbspca.errors import InputError
+from napari_fbspca.io.stack import Stack
+from napari_fbspca.viewer.layers import Layer, Viewer, boxes_options, is_input, stack_of
+from napari_fbspca.viewer.lazy import LazyImages
+from napari_fbspca.viewer.picking import Picking
+from napari_fbspca.viewer.result_layers import ResultLayers
+from napari_fbspca.viewer.whole_images import PICKS, grey_shape, is_points, is_whole, joined_layer
+
+_IN_PLACE = "in place"
+
+
+class Pickings:
+    """Edits go into the stack itself, until work has begun on it. Then they make a new one."""
+
+    def __init__(
+        self, viewer: Viewer, results: ResultLayers, changed: Callable[[], object]
+    ) -> None:
+        self._viewer, self._results, self._changed = viewer, results, changed
+        self._by_layer: dict[Layer, Picking] = {}  # by its image, and by each of its stacks
+        self._latest: dict[Picking, Layer] = {}
+        self._holder: Picking | None = None  # of the canvas
+        self.in_use: WeakSet[Layer] = WeakSet()
+        self.is_following = False
+
+    @property
+    def point_layers(self) -> list[Layer]:
+        return [layer for layer in self._viewer.layers if is_points(layer)]
+
+    def of(self, layer: Layer | None, *, insist: bool = False) -> Picking | None:
+        """The picking that a layer is the image of, or a stack of."""
+        if layer is None:
+            return None
+        picking = self._by_layer.get(layer)
+        if picking and picking.image in self._viewer.layers:
+            is_current = picking.shape == grey_shape(picking.image)
+            return picking if is_current else self._start(picking.image)
+        with suppress(InputError):
+            if picking is None and (insist or is_whole(layer)):
+                return self._start(layer)
+        return None
+
+    def offer(self, points: Layer, source: Layer | None) -> None:
+        """A new Points layer is meant for the image in hand, if that has none."""
+        if (picking := self.of(source, insist=PICKS in points.metadata)) and picking.points is None:
+            picking.use(points)
+
+    def companions(self, image: Layer) -> list[Layer]:
+        """The single images of its size that are open, with itself."""
+        shape = grey_shape(image)
+        singles = [layer for layer in self._viewer.layers if is_input(layer)]
+        alike = [layer for layer in singles if grey_shape(layer) == shape]
+        return alike if np.prod(shape[:-2]) == 1 else [image]
+
+    def join(self, picking: Picking) -> Picking:
+        """The picking of one new layer with all companions, which are hidden."""
+        singles = self.companions(picking.image)
+        data, options, _ = joined_layer(singles)
+        self._results.also_managed.update(singles)
+        layer = Image(data, **options)
+        joined = self._by_layer[layer] = Picking(self._viewer, layer, self._follow)
+        joined.diameter = picking.diameter
+        self._viewer.add_layer(layer)
+        return joined
+
+    def has_canvas(self, picking: Picking | None) -> bool:
+        return picking is not None and picking is self._holder and picking.image.visible
+
+    def leave_canvas(self) -> None:
+        if not self.is_following:
+            self._holder = None
+
+    def show(self, picking: Picking, *, with_particles: bool = False) -> None:
+        """The image with its points, ready to edit; without any, with a circle for scale."""
+        self._holder, image, points = picking, picking.image, picking.points
+        self._results.also_managed.update(filter(None, [image, points]))
+        if points is None:
+            self._results.show_circle(image, picking.diameter / 2)
+            return
+        self._results.tidy()
+        in_place = self._results.get(image, _IN_PLACE) if with_particles else None
+        self._results.superimpose([image, *filter(None, [in_place]), points])
+        self._viewer.layers.selection.active = points
+
+    def show_in_place(self, picking: Picking, denoised: Array) -> None:
+        limits = tuple(picking.image.contrast_limits)
+        style = {"contrast_limits": limits, "colormap": picking.image.colormap.name}
+        self._results.put(picking.image, _IN_PLACE, denoised, **style)
+        self.show(picking, with_particles=True)
+
+    def stack_of(self, picking: Picking) -> Layer | None:
+        """The one that follows the points."""
+        layer = self._latest.get(picking)
+        return layer if layer in self._viewer.layers else None
+
+    def put(self, picking: Picking, stack: Stack, limits: tuple[float, float]) -> Layer:
+        layer, options = self.stack_of(picking), boxes_options(picking.image, limits)
+        if (
+            layer is not None
+            and layer not in self.in_use
+            and layer.data.shape[1:] == stack.shape[1:]
+        ):
+            layer.data = LazyImages(stack)
+            if tuple(layer.contrast_limits) != limits:
+                layer.contrast_limits_range = layer.contrast_limits = limits
+            return layer
+        layer = self._latest[picking] = Image(LazyImages(stack), visible=False, **options)
+        self._by_layer[layer] = picking
+        return self._viewer.add_layer(layer)
+
+    def forget(self, layer: Layer) -> None:
+        if (picking := self._by_layer.pop(layer, None)) and picking.image is layer:
+            picking.use(None)
+            self._latest.pop(picking, None)
+
+    def _start(self, image: Layer) -> Picking:
+        self.forget(image)
+        taken = [picking.points for picking in self._by_layer.values()]
+        picking = self._by_layer[image] = Picking(self._viewer, image, self._follow)
+        if free := [layer for layer in self.point_layers if layer not in taken]:
+            picking.use(free[-1])
+        return picking
+
+    def _follow(self, picking: Picking) -> None:
+        if (layer := self.stack_of(picking)) is not None:
+            old, active = stack_of(layer), self._viewer.layers.selection.active
+            self.is_following = True
+            try:
+                with suppress(InputError):  # as while there are no points; Extract says why
+                    self.put(
+                        picking,
+                        picking.picks(old.given).boxed(
+                            old.shape[1], old.metadata.inverted is not None
+                        ),
+                        tuple(layer.contrast_limits),
+                    )
+            finally:
+                self.is_following, self._viewer.layers.selection.active = False, active
+        self._changed()

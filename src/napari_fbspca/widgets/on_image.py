@@ -1,0 +1,122 @@
+"""What is shown on a whole image: which one, the points' colours, and the denoised particles."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from qtpy.QtWidgets import QCheckBox
+
+from napari_fbspca.io.picks.picks import Picks
+from napari_fbspca.pipeline.picking.in_place import denoised_in_place
+from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.viewer.open_stacks import OpenStacks
+from napari_fbspca.viewer.picking import Colouring, Picking
+from napari_fbspca.widgets.controls import Chooser, NumberRow, button, named, once_soon
+from napari_fbspca.widgets.form import Form
+from napari_fbspca.widgets.job_bar import JobBar
+
+_COLOURINGS = {
+    Colouring.PLAIN: "all alike",
+    Colouring.CLASS: "by class",
+    Colouring.CONFIDENCE: "by confidence: yellow is sure",
+    Colouring.SELECTION: "kept green, dropped red",
+}
+
+
+class OnImage:
+    """Rows of the Pick step's form. Each shows only while it has a use."""
+
+    def __init__(self, stacks: OpenStacks, form: Form, pick_again: Callable[[], object]) -> None:
+        self._stacks, self.jobs = stacks, JobBar("cancel_in_place", quiet=True)
+        self._number = NumberRow("image", "Which image is shown, counting from 0.")
+        self._number.slider.valueChanged.connect(self._on_number)
+        tooltip = "Grey points were not among the classified particles."
+        self._colouring = Chooser("colouring", tooltip, _COLOURINGS, self._on_colouring)
+        tooltip = "Draw the kept particles over the image, as the Denoise step makes them."
+        self._in_place = named(QCheckBox("denoised particles in place"), "in_place", tooltip)
+        self._in_place.toggled.connect(lambda _: self.show())
+        tooltip = "Search the images for the kept class averages, at every angle."
+        again = button("Pick again with the kept averages", "pick_again", tooltip, pick_again)
+        self._rows = [
+            form.add("Image", self._number),
+            form.add("Show", self._in_place),
+            form.add("Colour", self._colouring),
+            form.add("", again),
+        ]
+        self._drawn: object = None
+        self._soon = once_soon(self.jobs, self._on_slider)
+        stacks.viewer.dims.events.current_step.connect(self._on_step)
+
+    def on_closed(self) -> None:
+        self._soon.stop()
+        self._stacks.viewer.dims.events.current_step.disconnect(self._on_step)
+
+    def refresh(self) -> None:
+        if (picking := self._stacks.picking) is None:
+            return
+        count, view = int(np.prod(picking.shape[:-2])), self._stacks.view
+        is_cut = view is not None and view.source is not picking.image
+        has_classes = bool(is_cut and view and view.selection and view.selection.tiles)
+        uses = len(picking.shape) == 3 and count > 1, is_cut, has_classes, has_classes
+        for row, has_use in zip(self._rows, uses, strict=True):
+            row.setVisible(has_use)
+        self._number.display(self._current(picking), 0, count - 1)
+
+    def show(self) -> None:
+        """Bring the image to the canvas."""
+        if (picking := self._stacks.picking) is None:
+            return
+        if (
+            not self._stacks.pickings.has_canvas(picking)
+            and self._colouring.choice is not Colouring.PLAIN
+        ):
+            self._colour(picking)  # the classes or the selection may have changed meanwhile
+        view, number = self._stacks.view, self._current(picking)
+        wanted = None
+        if view is not None and self._in_place.isChecked() and view.source is not picking.image:
+            wanted = view.denoiser, view.selection and view.selection.criteria, number
+        self.jobs.reset()
+        self._stacks.show_image(with_particles=wanted is not None and wanted == self._drawn)
+        if view is None or wanted in (None, self._drawn):
+            return
+        if (picks := Picks.of(view.analysis.stack)) is not None:
+            draw = partial(denoised_in_place, view.outcome(), picks, number)
+            self.jobs.start(
+                lambda told: draw(Runner(told)), partial(self._on_drawn, picking, wanted)
+            )
+
+    def _current(self, picking: Picking) -> int:
+        leading, point = picking.shape[:-2], self._stacks.viewer.dims.point
+        if not leading or len(point) < len(picking.shape):
+            return 0
+        planes = np.rint(picking.image.world_to_data(point)[:-2]).astype(int)
+        return int(np.ravel_multi_index(tuple(planes), leading, mode="clip"))
+
+    def _on_number(self, number: int) -> None:
+        if (picking := self._stacks.picking) is not None:
+            dims = self._stacks.viewer.dims
+            dims.set_point(dims.ndim - 3, picking.image.data_to_world((number, 0, 0))[0])
+            self.show()
+
+    def _on_step(self) -> None:
+        if self._stacks.pickings.has_canvas(self._stacks.picking):
+            self._soon.start()
+
+    def _on_slider(self) -> None:
+        self.refresh()
+        if self._in_place.isChecked() and self._stacks.pickings.has_canvas(self._stacks.picking):
+            self.show()
+
+    def _on_colouring(self, colouring: Colouring) -> None:
+        if (picking := self._stacks.picking) is not None:
+            self.show()
+            self._colour(picking)
+
+    def _colour(self, picking: Picking) -> None:
+        view = self._stacks.view
+        picking.colour(self._colouring.choice, view.outcome() if view else None)
+
+    def _on_drawn(self, picking: Picking, drawn: object, denoised: np.ndarray) -> None:
+        if self._stacks.pickings.has_canvas(picking):
+            self._drawn = drawn
+            self._stacks.pickings.show_in_place(picking, denoised)
