@@ -11,28 +11,37 @@ from benchmarks import datasets
 from napari_fbspca import fit
 
 FOLDER = datasets.DATA / "localisations"
+SPLITS = 8
 BLURS = np.arange(0.4, 5, 0.1)
 
 
-def beside_a_blur(name, counts, score):
+def beside_a_blur(counts, score):
     model = fit(counts)
     blur = max(score(ndimage.gaussian_filter(counts.astype("f4"), (0, s, s))) for s in BLURS)
     plain, classes = fit(counts, noise="gaussian"), model.classify(counts)
-    scores = " | ".join(f"{score(d.denoise(counts)):.2f}" for d in (plain, model, classes))
-    print(f"| {name} | {blur:.2f} | {scores} | {model.radius:g} |", flush=True)
+    return blur, *(score(denoiser.denoise(counts)) for denoiser in (plain, model, classes))
+
+
+def show(name, runs):
+    cells = (f"{np.mean(c):.2f}" + f" ± {np.std(c):.2f}" * (len(c) > 1) for c in np.transpose(runs))
+    print(f"| {name} |", " | ".join(cells), f"| least Wiener: {np.min(runs, axis=0)[2]:.2f}")
+
+
+def split(counts, rng):
+    """One half of the counts is denoised, and scored against the other."""
+    half = rng.binomial(counts, 0.5)
+
+    def score(images, other=counts - half):
+        error = np.mean((images - other) ** 2) - other.mean()
+        return -10 * np.log10(error / (other.var() - other.mean()))
+
+    return beside_a_blur(half, score)
 
 
 def real(rng):
-    """One half of the counts is denoised, and scored against the other."""
     for name in "pores", "origami":
         counts = tifffile.imread(FOLDER / f"{name}.tif")
-        half = rng.binomial(counts, 0.5)
-
-        def score(images, other=counts - half):
-            error = np.mean((images - other) ** 2) - other.mean()
-            return -10 * np.log10(error / (other.var() - other.mean()))
-
-        beside_a_blur(name, half, score)
+        show(name, [split(counts, rng) for _ in range(SPLITS)])
 
 
 def simulated(rng):
@@ -43,7 +52,7 @@ def simulated(rng):
         def score(images, clean=clean):
             return 10 * np.log10(clean.var() / np.mean((images - clean) ** 2))
 
-        beside_a_blur(f"{photons} photons", rng.poisson(clean), score)
+        show(f"{photons} photons", [beside_a_blur(rng.poisson(clean), score)])
 
 
 def correlation(image, reference):
@@ -67,7 +76,7 @@ def origami():
 
 
 if __name__ == "__main__":
-    print("| dB | best blur | Gaussian model | Wiener | classes | radius |")
+    print("| dB | best blur | Gaussian model | Wiener | classes |")
     real(np.random.default_rng(0))
     simulated(np.random.default_rng(0))
     origami()

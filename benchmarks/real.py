@@ -2,7 +2,6 @@
 
 python -m benchmarks.real            scores and times on β-galactosidase
 python -m benchmarks.real large      the same particles in a box of 256 px
-python -m benchmarks.real apoferritin
 python -m benchmarks.real relion     about half an hour
 """
 
@@ -13,7 +12,6 @@ from functools import cache
 
 import mrcfile
 import numpy as np
-from PIL import Image
 from scipy import fft
 
 from benchmarks.datasets import DATA, OUT
@@ -101,18 +99,6 @@ def large():
     noise = np.random.default_rng(0).standard_normal((len(images), 256, 256), np.float32)
     noise *= 4 * np.sqrt(finest)
     scores(copy_of_betagal("large", noise + resized(images - resized(noise, 64), 256), 0.885))
-
-
-def apoferritin(box=128):
-    """The published picks, cut as RELION cuts them: the last row repeats past an edge."""
-    boxes = []
-    for path in sorted((DATA / "apoferritin").glob("*.png")):
-        micrograph = np.pad(np.asarray(Image.open(path), np.float32), box // 2, "edge")
-        picks = np.rint(np.loadtxt(f"{path}-points.csv", delimiter=",")).astype(int)
-        boxes += [micrograph[y : y + box, x : x + box] for x, y in picks]
-    model = fit(np.array(boxes))
-    print(*model.notes, sep="\n")
-    draw("apoferritin-averages.png", model.classify(np.array(boxes)))
 
 
 def relion():

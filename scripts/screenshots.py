@@ -67,9 +67,25 @@ def main() -> None:
         tour.click("next_step")
     tour.save("classes")
     tour.click("continue")
-    for _ in "Run", "Classify", "Save":
-        tour.click("next_step")
+    for name in "next_step", "next_step", "step_map", "reconstruct":
+        tour.click(name)
+    tour.save("map")
+    tour.click("step_save")
     tour.save("save")
+    tour.viewer.close()
+
+    tour = Tour(sample_stack(count=2))
+    tour.viewer.layers.clear()
+    tour.viewer.open_sample("napari-fbspca", "rings")
+    tour.settle()
+    tour["diameter"].setValue(34)
+    for _ in "Pick", "Extract", "Run", "Classify":
+        tour.click("next_step")
+    tour.click("step_pick")
+    tour["colouring"].setCurrentIndex(2)
+    tour["in_place"].setChecked(True)
+    tour.viewer.scene.camera.zoom *= 2.5
+    tour.save("pick")
     tour.viewer.close()
 
 

@@ -123,3 +123,22 @@ def projections(centres, widths, rotations, places):
     right, down = (rotations @ centres.T)[:, :2].swapaxes(0, 1)[..., None]
     along_x, along_y = (np.exp(-0.5 * ((places - c) / widths[:, None]) ** 2) for c in (right, down))
     return (along_y.mT @ along_x).astype(np.float32)
+
+
+def scattered(side, step, jitter, seed=5):
+    """Rows and columns on a loose grid, clear of the edges."""
+    grid = np.mgrid[step : side - step : step, step : side - step : step].reshape(2, -1).T
+    return grid + np.random.default_rng(seed).integers(-jitter, jitter + 1, grid.shape)
+
+
+def pasted(side, points, boxes):
+    """A whole image with a box's pixel N // 2 on each point."""
+    image, box = np.zeros((side, side), np.float32), boxes[0].shape[-1]
+    for (top, left), particle in zip(points - box // 2, boxes, strict=False):
+        image[top : top + box, left : left + box] += particle
+    return image
+
+
+def matched(points, others, within):
+    """The share of the points that have one of the others so near."""
+    return np.mean(np.linalg.norm(points[:, None] - others, axis=2).min(axis=1) <= within)

@@ -19,8 +19,8 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_fbspca import open_stack
 from napari_fbspca.plugin import reader
+from napari_fbspca.viewer.whole_images import opened_layers
 from tests.synthetic import add_noise, ctfs, defocus_columns, filtered, moved, save_star
 from tests.widgets.conftest import User
 
@@ -213,7 +213,9 @@ def test_the_window_lives_while_a_dropped_list_is_read(user, stack_file, cancels
 
     timer = QTimer(timeout=on_tick)
     timer.start(50)
-    with patch.object(reader, "open_stack", lambda path: seen.wait(20) and open_stack(path)):
+    with patch.object(
+        reader, "opened_layers", lambda *given: seen.wait(20) and opened_layers(*given)
+    ):
         layers = user.viewer.open(stack_file, plugin="napari-fbspca")
     timer.stop()
     seen.set()

@@ -6,7 +6,7 @@ from enum import Enum, auto
 
 import numpy as np
 from napari.layers import Points as PointsLayer
-from napari.utils.colormaps import ensure_colormap, label_colormap
+from napari.utils.colormaps import ensure_colormap
 
 from napari_fbspca.core.types import Array, Points
 from napari_fbspca.io.optics import Optics
@@ -26,6 +26,8 @@ from napari_fbspca.viewer.whole_images import (
 )
 
 _UNKNOWN, _KEPT, _DROPPED = (0.6, 0.6, 0.6, 1), (0.2, 0.88, 0.42, 1), (0.95, 0.28, 0.3, 1)
+_FEATURES = ["class", "confidence"]
+_HUE_STEP = 0.382  # the golden angle, which keeps any number of hues apart
 _PLANE_STEP = 2**20  # more rows than any image has
 
 
@@ -110,6 +112,7 @@ class Picking:
         self.threshold, self._proposed = threshold, _keys(*found)[stays]
         parts = [(owners[by_hand], points[by_hand]), (found[0][stays], found[1][stays])]
         layer.selected_data = set()
+        self.colour(Colouring.PLAIN, None)  # napari would hand the colours on to other points
         layer.data = join_points(self.shape, *map(np.concatenate, zip(*parts, strict=True)))
         self.resize(self.diameter)
 
@@ -125,6 +128,7 @@ class Picking:
         classified = outcome and outcome.classification and Picks.of(outcome.stack)
         if colouring is Colouring.PLAIN or not (outcome and classified):
             layer.border_color = PLAIN_COLOUR
+            layer.features = layer.features.drop(columns=_FEATURES, errors="ignore")
             return
         now, found = self.picks(Optics()), outcome.classes.assignments
         known, wanted = _keys(classified.owners, classified.centres), _keys(now.owners, now.centres)
@@ -132,16 +136,16 @@ class Picking:
         rows = order[np.searchsorted(known[order], wanted).clip(max=len(known) - 1)]
         is_known, labels = known[rows] == wanted, found.labels[rows]
         colours = {
-            Colouring.CLASS: label_colormap(len(outcome.classes.counts) + 1).map(
-                labels.clip(0) + 1
-            ),
+            Colouring.CLASS: ensure_colormap("hsv").map(labels * _HUE_STEP % 1),
             Colouring.CONFIDENCE: ensure_colormap("viridis").map(found.confidence[rows]),
             Colouring.SELECTION: np.where(outcome.mask[rows, None], _KEPT, _DROPPED),
         }[colouring]
         is_grey = ~is_known | ((labels < 0) & (colouring is Colouring.CLASS))
         layer.border_color = np.where(is_grey[:, None], _UNKNOWN, colours)
-        features = {"class": labels, "confidence": found.confidence[rows].astype(float).round(3)}
-        columns = {name: np.where(is_known, values, np.nan) for name, values in features.items()}
+        features = np.where(
+            is_known, [labels, found.confidence[rows].astype(float).round(3)], np.nan
+        )
+        columns = dict(zip(_FEATURES, features, strict=True))
         layer.features = layer.features.assign(**columns)
         layer.feature_defaults = layer.feature_defaults.assign(**dict.fromkeys(columns, np.nan))
 

@@ -10,7 +10,14 @@ from napari.layers import Image
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.viewer.layers import Layer, Viewer, boxes_options, is_input, stack_of
+from napari_fbspca.viewer.layers import (
+    Layer,
+    Viewer,
+    boxes_options,
+    contrast_limits,
+    is_input,
+    stack_of,
+)
 from napari_fbspca.viewer.lazy import LazyImages
 from napari_fbspca.viewer.picking import Picking
 from napari_fbspca.viewer.result_layers import ResultLayers
@@ -92,8 +99,10 @@ class Pickings:
         self._viewer.layers.selection.active = points
 
     def show_in_place(self, picking: Picking, denoised: Array) -> None:
-        limits = tuple(picking.image.contrast_limits)
-        style = {"contrast_limits": limits, "colormap": picking.image.colormap.name}
+        style = {
+            "contrast_limits": contrast_limits(denoised),
+            "colormap": picking.image.colormap.name,
+        }
         self._results.put(picking.image, _IN_PLACE, denoised, **style)
         self.show(picking, with_particles=True)
 

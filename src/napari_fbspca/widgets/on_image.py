@@ -60,6 +60,8 @@ class OnImage:
         uses = len(picking.shape) == 3 and count > 1, is_cut, has_classes, has_classes
         for row, has_use in zip(self._rows, uses, strict=True):
             row.setVisible(has_use)
+        if not has_classes:
+            self._colouring.display(Colouring.PLAIN)
         self._number.display(self._current(picking), 0, count - 1)
 
     def show(self) -> None:

@@ -19,24 +19,25 @@ _FLOOR = 0.02
 @dataclass(frozen=True, eq=False)
 class ShotNoise:
     variances: Array  # at the points of the basis's rings
-    colours: tuple[Array, ...]  # by k: the root of the noise covariance, relative to `variance`
+    variance: float  # their mean over the disk
+    colours: tuple[Array, ...]  # by k: the root of the noise covariance, relative to that
     cycles: tuple[Array, ...]  # by k: the functions' frequencies, per radius
 
     @classmethod
-    def of(cls, basis: Basis, variances: Array) -> Self:
-        overlaps = basis.rings.node_overlaps(variances / variances.mean())
+    def of(cls, basis: Basis, variances: Array, variance: float) -> Self:
+        overlaps = basis.rings.node_overlaps(variances / variance)
         colours = (gram_power(f.at_nodes, overlaps[f.first_ring :], 0.5) for f in basis.radial)
         return cls(
-            variances, tuple(colours), tuple(basis.radius * f.frequencies for f in basis.radial)
+            variances,
+            variance,
+            tuple(colours),
+            tuple(basis.radius * f.frequencies for f in basis.radial),
         )
 
     @classmethod
     def under(cls, basis: Basis, mean: Array, pedestal: float, photon: float) -> Self:
         """For the radial mean with these coefficients, on a pedestal; and a photon of this size."""
         light = pedestal + basis.rings.at_points(mean @ basis.radial[0].at_nodes)
-        return cls.of(basis, photon * light.clip(_FLOOR * np.abs(light).max()))
-
-    @property
-    def variance(self) -> float:
-        """The mean over the disk."""
-        return float(self.variances.mean())
+        variances = photon * light.clip(_FLOOR * np.abs(light).max())
+        mean_variance = float(np.average(variances, weights=1 / basis.rings.repeats))
+        return cls.of(basis, variances, mean_variance)

@@ -8,21 +8,22 @@ from napari_fbspca.core.types import Images
 SURE = 4
 """Standard errors, which the best of a dozen disks does not reach by chance."""
 
-_DISKS = np.geomspace(0.06, 0.45, 12)  # radii, in boxes
+_DISKS = np.geomspace(0.03, 0.25, 12)  # radii, in windows
 
 
-def central_contrast(boxes: Images) -> float:
-    """In standard errors, positive for bright particles.
+def central_contrast(windows: Images) -> float:
+    """In standard errors, positive for bright particles; from windows of twice their box.
 
-    It is that of the central disk which differs most from the rest of the box. A larger one
-    would take in the bright fringe that defocus draws around a dark particle.
+    It is that of the central disk which differs most from the rest of the window. A larger one
+    would take in the bright fringe that defocus draws around a dark particle, and a smaller one
+    may be the hole of a ring.
     """
-    side, boxes = boxes.shape[-1], boxes[np.isfinite(boxes).all(axis=(1, 2))]
-    if len(boxes) < 2:
+    side, windows = windows.shape[-1], windows[np.isfinite(windows).all(axis=(1, 2))]
+    if len(windows) < 2:
         return 0.0
     disks = radii(side).reshape(-1, 1) <= side * _DISKS
     centred = disks - disks.mean(axis=0)
-    products = boxes.reshape(len(boxes), -1) @ (centred / np.linalg.norm(centred, axis=0))
+    products = windows.reshape(len(windows), -1) @ (centred / np.linalg.norm(centred, axis=0))
     best = products[:, np.abs(products.mean(axis=0)).argmax()]
-    round_off = 1e-6 * side * np.abs(boxes).max() + 1e-30
+    round_off = 1e-6 * side * np.abs(windows).max() + 1e-30
     return float(best.mean() * np.sqrt(len(best)) / (best.std(ddof=1) + round_off))

@@ -69,6 +69,14 @@ class Picks:
         outside: Array = self.margins.min(axis=1) < 0
         return outside
 
+    @property
+    def spacing(self) -> float:
+        """The median distance to the nearest other place that was picked, in the fullest image."""
+        from scipy.spatial import KDTree
+
+        places = np.unique(self.centres[self.owners == np.bincount(self.owners).argmax()], axis=0)
+        return float(np.median(KDTree(places).query(places, [2])[0]))
+
     def moved_to(self, owners: Array, points: Points) -> Self:
         """Other picks in the same micrographs. Each has the CTF of the nearest of these."""
         moved = replace(self, owners=owners, points=points)
@@ -89,8 +97,8 @@ class Picks:
         """As `central_contrast` has it, in the few micrographs that have the most picks."""
         fullest = np.argsort(-np.bincount(self.owners), kind="stable")[:_JUDGED_MICROGRAPHS]
         whole = np.isin(self.owners, fullest) & (self.margins.min(axis=1) >= box // 4)
-        count = int(np.clip(_JUDGED_PIXELS // box**2, 8, _JUDGED_BOXES))
-        return central_contrast(self._stack(box).select(whole).spread(count)[:])
+        count = int(np.clip(_JUDGED_PIXELS // (2 * box) ** 2, 8, _JUDGED_BOXES))
+        return central_contrast(self._stack(2 * box).select(whole).spread(count)[:])
 
     def boxed(self, box: int, invert: bool | None = None) -> Stack:
         """By default, the images are inverted if the particles are clearly dark."""

@@ -14,6 +14,7 @@ from napari_fbspca.io.picks.picks import Picks
 from napari_fbspca.io.source import SMALLEST_BOX
 
 _CLEARER = 2  # times the contrast: then the other reading is the right one
+_BOX_IN_SPACINGS, _LARGEST_BOX = 1.5, 400  # to look at, where the file gives no box
 _STRAYS = 0.02  # of the points, that may lie outside their image in the right reading
 _FIJI_UNITS = {"µm": 1e4, "nm": 10, "Å": 1}  # in Å
 
@@ -45,21 +46,14 @@ def _likelier(picks: Picks, on_usual: str, points: Points, on_other: str) -> Pic
     if strays[0] > strays[1] + _STRAYS:
         reason = "since only so do they fit the image"
     elif strays[1] <= strays[0] + _STRAYS:
-        box = picks.box or _spacing(picks)
+        box = picks.box or int(
+            np.clip(_BOX_IN_SPACINGS * picks.spacing, SMALLEST_BOX, _LARGEST_BOX)
+        )
         if abs(other.contrast(box)) > max(SURE, _CLEARER * abs(picks.contrast(box))):
             reason = "since the particles lie there"
     if not reason:
         return replace(picks, notes=(*picks.notes, on_usual))
     return replace(other, notes=(*picks.notes, Doubt(f"{on_other}, {reason}.")))
-
-
-def _spacing(picks: Picks) -> int:
-    """In place of a box: the side of a square that holds one pick in the fullest image."""
-    counts = np.bincount(picks.owners)
-    area = np.prod(picks.micrographs[counts.argmax()].shape)
-    return int(
-        np.clip(np.sqrt(area / counts.max()), SMALLEST_BOX, np.sqrt(area) / 8 + SMALLEST_BOX)
-    )
 
 
 def _upside_down(picks: Picks) -> Points:

@@ -33,6 +33,8 @@ _NAMES = (
     "file",
     "image",
 )
+_NO_AXES = "it has no columns of coordinates. Give two of its columns the titles x and y."
+_SUMMARIES = {"total", "sum", "mean", "sd", "min", "max"}  # rows that Fiji and spreadsheets add
 _FIRST_PLANE = {"axis0": 0, "slice": 1}
 _UNITS = {"px": None, "pixel": None, "pixels": None, "å": 1, "a": 1, "nm": 10, "um": 1e4, "µm": 1e4}
 _UNIT = re.compile(r"\s*[\[(]\s*(.*?)\s*[\])]\s*$|[_ ](px|pixels?|nm|[uµ]m)$")
@@ -62,7 +64,7 @@ class _Table:
         if bad:
             raise InputError(
                 f"line {self.lines[bad[0]]} has {cells[bad[0]][:40]!r} as a coordinate. "
-                "Write a plain number there, with nothing between its thousands."
+                "Write a plain number there, such as 1234.5, or remove the line."
             )
         return values
 
@@ -98,8 +100,8 @@ def _by_header(path: Path, table: _Table) -> Coordinates:
         if label in labels and label not in axes
     ]
     names = [table.text(labels.index(label)) for label in _NAMES if label in labels]
-    # Its first column has the row's number, and no title.
-    is_fiji = not labels[0] and table.header[places[1]] in ("X", "XM")
+    # It has a column without a title for the row's number; as pandas has, which writes x.
+    is_fiji = "" in labels and (table.header[places[1]] in ("X", "XM") or "area" in labels)
     if is_fiji and "label" in labels:  # as in "a.tif:0001-0203"
         names.append([label.split(":")[0] for label in table.text(labels.index("label"))])
     return Coordinates(
@@ -118,7 +120,8 @@ def _by_order(path: Path, table: _Table) -> Coordinates:
     found = Coordinates(path=path, points=np.zeros((0, 2)), convention=Convention.UNNAMED)
     if not table.rows:
         return found
-    places = [place for place, cell in enumerate(table.rows[0]) if np.isfinite(_number(cell))]
+    fullest = max(table.rows[:2], key=_count_numbers)
+    places = [place for place, cell in enumerate(fullest) if np.isfinite(_number(cell))]
     counts_rows = np.all(np.diff(table.numbers(places[0])) == 1) and len(places) > 2
     x, y = (
         places[1:3] if counts_rows and _number(table.rows[0][places[0]]) in (0, 1) else places[:2]
@@ -135,28 +138,53 @@ def _read(path: Path) -> _Table:
     top = list(islice(lines, _TITLE_LINES))
     for start, (_, text) in enumerate(top):
         for delimiter in "\t;,| ":
-            cells = _cells(text.lstrip("# ") if text[0] == "#" else text, delimiter)
+            cells = _cells(text.lstrip("# "), delimiter)
             if _axes_in(list(map(_plain, cells))):
                 return _table(cells, chain(top[start + 1 :], lines), delimiter)
-            if text[0] != "#" and sum(np.isfinite(list(map(_number, cells)))) >= 2:
+            if not _is_comment(text) and _count_numbers(cells) >= 2:
+                start -= _starts_above(top[start - 1][1] if start else "#", cells, delimiter)
                 return _table([], chain(top[start:], lines), delimiter)
-    if any(text[0] != "#" for _, text in top):
-        raise InputError("it has no table of coordinates. Save one with the columns x and y.")
+    if not all(_is_comment(text) for _, text in top):
+        raise InputError(_NO_AXES)
     return _Table([], [], [])
 
 
+def _starts_above(above: str, cells: list[str], delimiter: str) -> bool:
+    """Whether the line above the first numbers is a damaged row. It must not name other things."""
+    titles = _cells(above, delimiter)
+    if _is_comment(above) or len(titles) != len(cells) or delimiter == " ":
+        return False
+    if not _count_numbers(titles) and (len(cells) > 2 or "index" in titles):
+        raise InputError(_NO_AXES)
+    return _count_numbers(titles) > 0
+
+
 def _table(header: list[str], lines: Iterator[tuple[int, str]], delimiter: str) -> _Table:
-    table = _Table(header, [], [])
+    table = _Table([*header], [], [])
     for line, text in lines:
-        if text[0] != "#" and any(cells := _cells(text, delimiter)) and cells != header:
-            table.lines.append(line)
-            table.rows.append(cells)
+        cells = [] if _is_comment(text) else _cells(text, delimiter)
+        if not any(cells) or cells == header or _SUMMARIES & {cell.lower() for cell in cells[:2]}:
+            continue
+        if header and not table.rows and not _count_numbers(cells):  # units, under their titles
+            for place, unit in enumerate(cells[: len(header)]):
+                table.header[place] += f" ({unit})" * (unit.lower() in _UNITS)
+            continue
+        table.lines.append(line)
+        table.rows.append(cells)
         if len(table.rows) > MOST_POINTS:
             raise InputError(f"it has over {MOST_POINTS:,} points. Split it.")
     # The tab that stood before an untitled first column has been taken for a margin.
     if header and delimiter in "\t " and table.rows and len(table.rows[0]) == len(header) + 1:
-        header.insert(0, "")
+        table.header.insert(0, "")
     return table
+
+
+def _is_comment(text: str) -> bool:
+    return text[0] == "#" and not re.match(r"#(N/A|[A-Z/0]+[!?])", text)  # a spreadsheet's error
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return int(np.isfinite([_number(cell) for cell in cells]).sum())
 
 
 def _cells(text: str, delimiter: str) -> list[str]:

@@ -84,7 +84,7 @@ def unpack_model(archive: Archive, runner: Runner) -> Fitted:
         variances = archive.array("shot_noise", len(transform.basis.rings.points))
         if not (variances.min() > 0 and plan.photons.gain > 0):
             raise ValueError("its shot noise is impossible")
-        spectrum = spectrum.under(ShotNoise.of(transform.basis, variances))
+        spectrum = spectrum.under(ShotNoise.of(transform.basis, variances, spectrum.noise_variance))
     return Fitted(
         settings=Settings(**header["settings"]),
         preparation=plan.with_mean_ctf(spectrum, transform.basis),

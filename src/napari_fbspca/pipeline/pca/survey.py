@@ -11,6 +11,7 @@ from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.metadata import Applied
 from napari_fbspca.io.notes import Doubt
+from napari_fbspca.io.picks.picks import Picks
 from napari_fbspca.io.plausibility import doubts_of_content
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca import limits
@@ -26,6 +27,7 @@ _SAMPLE_IMAGES, _TO_CHECK_A_RADIUS = 512, 128
 _RADIUS_PIXELS, _RADIUS_SIDE = 2**26, 64
 _COUNTING_PIXELS = 2**21  # give a camera's gain to about 1%
 _CUT = 0.75  # of the estimated radius, which has a margin: a smaller one cuts the particles
+_OF_THE_SPACING = 0.65  # half of it, with room for the fringe and for particles that are not round
 _LEAST_BACKGROUND = 0.03  # of the box, to measure a spectrum in
 _QUIETEST_BACKGROUND = 0.05  # of the variance in the disk; below it, that is no noise
 
@@ -162,6 +164,9 @@ def _reach(
         plan = replace(plan, side=min(plan.side, _RADIUS_SIDE))
     measure = photons.particle_radius if plan.photons else extent.particle_radius
     reach = measure(_each(plan.prepare, sample, runner))
+    if reach and reach >= plan.side // 2 and (picks := Picks.of(stack)) is not None:
+        # Where particles touch, there is signal all over the box. It is the neighbours'.
+        return min(reach * plan.binning, _OF_THE_SPACING * picks.spacing)
     return reach and reach * plan.binning
 
 

@@ -16,14 +16,14 @@ from napari_fbspca.wording import counted
 @dataclass(frozen=True, eq=False)
 class Candidates:
     owners: Array  # (n,) each one's micrograph
-    points: Points
+    points: Points  # to a hundredth of a pixel, so that each can be known again in a layer
     scores: Array  # in standard deviations of white noise
     proposed: float  # the threshold
 
     @classmethod
     def of(cls, by_micrograph: Sequence[Peaks], proposed: float) -> Self:
         owners = np.repeat(np.arange(len(by_micrograph)), [len(p.scores) for p in by_micrograph])
-        points = np.concatenate([peaks.points for peaks in by_micrograph])
+        points = np.concatenate([peaks.points for peaks in by_micrograph]).round(2)
         return cls(owners, points, pooled(by_micrograph), math.ceil(10 * proposed) / 10)
 
     def above(self, threshold: float | None = None) -> tuple[Array, Points]:
