@@ -12,7 +12,7 @@ def spot(side):
 
 @given(st.integers(20, 50), st.integers(20, 50))
 def test_resizing_keeps_values_and_centre(old, new):
-    resized = fourier.backward(fourier.resize(fourier.forward(spot(old)), new))
+    resized = fourier.resized(spot(old), new)
     np.testing.assert_allclose(resized, spot(new), atol=1e-4)
 
 

@@ -1,5 +1,9 @@
 """Batches of square images in Fourier space: (n, side, side // 2 + 1) complex64."""
 
+import itertools
+import math
+from functools import lru_cache
+
 import numpy as np
 
 from napari_fbspca.core.types import Array
@@ -30,19 +34,41 @@ def magnitudes(side: int) -> Array:
     return distance
 
 
-def resize(spectra: Array, side: int) -> Array:
-    """Crop or pad to another box. Pixel N // 2 stays the centre."""
-    old = spectra.shape[-2]
+def resized(images: Array, side: int, factor: float = 1) -> Array:
+    """Images, as cropping or padding their spectra would make them, and times a factor.
+
+    Pixel N // 2 stays the centre. Two matrix products are faster than the FFTs at these sizes.
+    """
+    count, old = images.shape[:2]
     if side == old:
-        return spectra
-    common = min(side, old)
-    positive, negative, columns = (common + 1) // 2, common // 2, common // 2 + 1
-    resized = np.zeros((len(spectra), side, side // 2 + 1), spectra.dtype)
-    resized[:, :positive, :columns] = spectra[:, :positive, :columns]
-    resized[:, -negative:, :columns] = spectra[:, -negative:, :columns]
-    if offset := side // 2 - old // 2 * side / old:
-        shift(resized, np.array([[offset, offset]]))
-    return resized
+        return images
+    matrix = _resampling(old, side)
+    if side < old:
+        return np.asarray(
+            np.float32(factor)
+            * matrix
+            @ (images.reshape(-1, old) @ matrix.T).reshape(count, old, side)
+        )
+    tall = np.float32(factor) * matrix @ images
+    return np.asarray(tall.reshape(-1, old) @ matrix.T).reshape(count, side, side)
+
+
+def fast_side(least: float) -> int:
+    """The next even one that has no prime factor over 5."""
+    side = 2 * math.ceil(least / 2)
+    return next(n for n in itertools.count(side, 2) if 30**12 % n == 0)
+
+
+@lru_cache(maxsize=16)
+def _resampling(old: int, new: int) -> Array:
+    """(new, old). An even box's Nyquist wave is a cosine, which is counted once."""
+    common = min(old, new)
+    waves = np.arange(common // 2 + 1)
+    weights = np.where((waves == 0) | (2 * waves == common), 1, 2) / old
+    before, after = (
+        np.exp(2j * np.pi * np.outer((np.arange(n) - n // 2) / n, waves)) for n in (old, new)
+    )
+    return np.ascontiguousarray((after * weights @ before.conj().T).real, np.float32)
 
 
 def shift(spectra: Array, shifts: Array) -> None:

@@ -8,7 +8,6 @@ from napari_fbspca.core.basis.steering import Turntable, steer
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.denoise import Denoiser
-from napari_fbspca.pipeline.running.transforms import transform_for
 
 PAGE_ROWS, PAGE_PAIRS = 6, 3
 PAGE_SIZE = PAGE_ROWS * PAGE_PAIRS
@@ -25,9 +24,8 @@ class _Particles:
 
     @cached_property
     def turntable(self) -> Turntable:
-        plan = self._denoiser.preparation
-        basis = transform_for(plan.binned_radius).basis
-        return Turntable.of(basis, self.estimate.coefficients, plan.side)
+        sampling = self._denoiser.preparation.sampling
+        return Turntable.of(sampling.transform().basis, self.estimate.coefficients, sampling.grid)
 
 
 class Preview:

@@ -23,14 +23,13 @@ from napari_fbspca.pipeline.maps.settings import MapSettings
 from napari_fbspca.pipeline.outcome import Outcome
 from napari_fbspca.pipeline.pca.compatibility import check_saved_model
 from napari_fbspca.pipeline.pca.denoise import Denoiser
-from napari_fbspca.pipeline.pca.fit import fit_surveyed, preview_subset, with_centring
+from napari_fbspca.pipeline.pca.fit import fit_preview, fit_surveyed, preview_subset, with_centring
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.pca.survey import Survey, survey
 from napari_fbspca.pipeline.picking.by_averages import pick_by_averages
 from napari_fbspca.pipeline.picking.candidates import Candidates
 from napari_fbspca.pipeline.running.cluster import runner_at
 from napari_fbspca.pipeline.running.runner import Progress, Runner
-from napari_fbspca.pipeline.running.transforms import transform_for
 from napari_fbspca.pipeline.work_file import Work
 from napari_fbspca.viewer.analysis import Analysis
 from napari_fbspca.viewer.class_sheet import learning_tiles
@@ -76,7 +75,7 @@ def look_ahead(source: Layer, settings: Settings, progress: Progress) -> Survey:
     """While the user looks at the stack: the radius to propose, and a head start for Run."""
     surveyed = survey(stack_of(source), settings, Runner(progress))
     if surveyed.preparation.binned_radius <= _SMALL_RADIUS:
-        transform_for(surveyed.preparation.binned_radius, Runner(progress))
+        surveyed.preparation.sampling.transform(Runner(progress))
     return surveyed
 
 
@@ -85,7 +84,7 @@ def analyse(plan: Settings | Survey, scheduler: str, stack: Stack, progress: Rep
 
     def preview(surveyed: Survey) -> None:
         if (subset := preview_subset(stack, surveyed)) is not None:
-            analysis = Analysis.of(stack, fit_surveyed(subset, surveyed, here), here)
+            analysis = Analysis.of(stack, fit_preview(subset, surveyed, here), here)
             progress.publish(replace(analysis, provisional=True))
 
     with runner_at(scheduler, progress) as runner, about(stack.name):

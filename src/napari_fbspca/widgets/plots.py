@@ -8,7 +8,7 @@ import pyqtgraph as pg
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QGraphicsItem
 
-from napari_fbspca.core.pca.rank import marchenko_pastur, noise_edge
+from napari_fbspca.core.pca.rank import marchenko_pastur
 from napari_fbspca.core.pca.spectrum import Component, Spectrum
 from napari_fbspca.core.pca.symmetry import outstanding_k, shares_by_k
 
@@ -75,7 +75,7 @@ class SpectrumPlot(Plot):
         kept, dropped = np.split(self._points, [len(spectrum.kept)])
         self._kept.setData(*kept.T)
         self._dropped.setData((dropped[:, :1] + [-0.4, 0.4]).ravel(), dropped[:, 1].repeat(2))
-        edges = [noise_edge(len(block.eigenvalues), block.samples) for block in spectrum.blocks]
+        edges = [block.edge for block in spectrum.blocks]
         self._edge.setData(np.log10(edges))
         self.autoRange(items=[self._dropped, self._kept, self._edge])
 
@@ -103,9 +103,9 @@ class HistogramPlot(Plot):
         block = spectrum.blocks[k]
         values, ratio = (
             block.eigenvalues / spectrum.noise_variance,
-            len(block.weights) / block.samples,
+            block.ratio,
         )
-        low, high = (1 - ratio**0.5) ** 2, noise_edge(len(values), block.samples)
+        low, high = (1 - ratio**0.5) ** 2, block.edge
         bins = int(np.clip(np.sqrt(len(values)), 3, 12))
         width = (high - low) / bins
         edges = low + width * np.arange(-1, bins + 2)

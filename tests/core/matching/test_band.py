@@ -4,7 +4,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from napari_fbspca.core import fourier
 from napari_fbspca.core.matching.band import band_of
 from tests.oracles import polar
 from tests.synthetic import moved, particles
@@ -13,7 +12,7 @@ RADIUS = 18.0
 
 
 def spectra_of(band, images):
-    return band.crop(fourier.forward(np.asarray(images, "f4")))
+    return band.spectra(np.asarray(images, "f4"))
 
 
 @pytest.mark.parametrize("side", [48, 49])

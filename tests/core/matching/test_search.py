@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from scipy import special
 from scipy.spatial.transform import Rotation
 
-from napari_fbspca.core import fourier
 from napari_fbspca.core.basis.functions import Basis
 from napari_fbspca.core.basis.transform import Transform
 from napari_fbspca.core.matching.band import band_of
@@ -39,7 +38,7 @@ def posed(view, degrees, mirrored=False):
 def match(templates, images, transfer=None):
     right, down = BAND.waves.T
     transfer = np.ones((SIDE, SIDE)) if transfer is None else transfer
-    spectra = BAND.crop(fourier.forward(filtered(images, transfer)))
+    spectra = BAND.spectra(filtered(images, transfer))
     return Matcher.of(templates)(Particles(spectra, transfer[None, down, right].astype("f4")))
 
 

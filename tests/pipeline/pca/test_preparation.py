@@ -109,7 +109,7 @@ def test_images_without_their_ctf_are_denoised_with_a_warning(with_ctf):
 def test_binning_and_phase_flipping_commute(with_ctf):
     plan, few = Preparation((SIDE, SIDE), 25, 21, 0, 1, ctf="flip"), with_ctf.select(slice(9))
     flipped = filtered(few[:], np.sign(CTFS[:9]))
-    expected = fourier.backward(fourier.resize(fourier.forward(flipped), 25))
+    expected = fourier.resized(flipped, 25)
     np.testing.assert_allclose(plan.prepare(few).images, expected, atol=1e-4)
     np.testing.assert_allclose(replace(plan, side=SIDE).prepare(few).images, flipped, atol=1e-4)
 

@@ -32,24 +32,41 @@ class Basis:
     radial: tuple[RadialFunctions, ...]  # by k
 
     @classmethod
-    def build(cls, radius: float, *, orthonormal: bool = True, mapper: Mapper = map) -> Self:
-        """Tabulate the basis.
+    def build(
+        cls,
+        radius: float,
+        cycles: float = np.inf,
+        *,
+        orthonormal: bool = True,
+        mapper: Mapper = map,
+    ) -> Self:
+        """Tabulate the basis; or only its functions of up to so many cycles per radius.
 
         On pixels the paper's functions are not quite orthonormal: white noise has the block
         covariance σ²·G_k, which a large stack takes for signal. With `orthonormal`, each block
         is multiplied by G_k^(−1/2). That leaves its span as it is, and makes the noise white.
         """
         rings = Rings.of_disk(radius)
-        bessel = BesselTable.up_to(np.pi * radius)
+        highest = np.pi * min(radius, 2 * cycles)
+        bessel = BesselTable.up_to(highest)
         overlaps = rings.node_overlaps() if orthonormal else None
-        tabulate = partial(_radial_functions, bessel, radius, rings, overlaps)
-        blocks = mapper(tabulate, range(int(np.pi * radius)))
+        tabulate = partial(_radial_functions, bessel, highest, radius, rings, overlaps)
+        blocks = mapper(tabulate, range(int(highest)))
         return cls(radius, rings, tuple(block for block in blocks if block is not None))
 
     @property
     def sizes(self) -> list[int]:
         """The paper's p_k."""
         return [len(block.frequencies) for block in self.radial]
+
+    @property
+    def cycles(self) -> list[Array]:
+        """By k, the functions' frequencies per radius, which are the same on any grid."""
+        return [self.radius * block.frequencies for block in self.radial]
+
+    def sizes_up_to(self, cycles: float) -> list[int]:
+        """Those of the basis that ends there."""
+        return [size for own in self.cycles if (size := int(np.sum(own <= cycles)))]
 
     def zeros(self, count: int, blocks: int | None = None) -> Coefficients:
         """Of blank images; for k < `blocks` only, if given."""
@@ -68,12 +85,12 @@ class Basis:
 
 
 def _radial_functions(
-    bessel: BesselTable, radius: float, rings: Rings, overlaps: Array | None, k: int
+    bessel: BesselTable, highest: float, radius: float, rings: Rings, overlaps: Array | None, k: int
 ) -> RadialFunctions | None:
-    roots = bessel.roots(k, np.pi * radius)
+    roots = bessel.roots(k, highest)
     if not roots.size:
         return None
-    largest = np.abs(bessel(k, np.pi * rings.nodes)).max(axis=1)
+    largest = np.abs(bessel(k, highest / radius * rings.nodes)).max(axis=1)
     first_ring = int(np.argmax(largest > _NEGLIGIBLE))
     norms = 1 / (np.sqrt(np.pi) * radius * np.abs(bessel(k + 1, roots)))  # eq. 4, per pixel
     at_nodes = norms[:, None] * bessel(k, np.outer(roots / radius, rings.nodes[first_ring:]))

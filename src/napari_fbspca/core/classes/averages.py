@@ -24,6 +24,7 @@ class Averages:
     axes: Expansions  # (classes, axes, functions) of the variation within each
     resolutions: Array  # in pixels; NaN where unknown
     stabilised: bool = False  # the templates and the axes are of the root of photon counts
+    cycles: float = np.inf  # per radius: where the coefficients end
 
     def __len__(self) -> int:
         return len(self.templates)
@@ -32,7 +33,7 @@ class Averages:
         shares, expansions = self.templates.shares[order], self.templates.expansions[order]
         templates = replace(self.templates, expansions=expansions, shares=shares / shares.sum())
         coefficients = [block[..., order] for block in self.coefficients]
-        rest = self.axes[order], self.resolutions[order], self.stabilised
+        rest = self.axes[order], self.resolutions[order], self.stabilised, self.cycles
         return type(self)(templates, coefficients, *rest)
 
     def flipped(self, which: Array) -> Self:

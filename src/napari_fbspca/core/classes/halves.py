@@ -114,4 +114,4 @@ def _margins(curves: Array) -> Array:
 
 
 def cycles_of(basis: Basis) -> Array:
-    return np.concatenate([basis.radius * functions.frequencies for functions in basis.radial])
+    return np.concatenate(basis.cycles)

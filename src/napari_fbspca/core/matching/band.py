@@ -13,7 +13,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from napari_fbspca.core.basis.bessel import BesselTable
-from napari_fbspca.core.types import Array, Coefficients, Expansions, Shifts, Spectra
+from napari_fbspca.core.types import Array, Coefficients, Expansions, Images, Shifts, Spectra
 
 _SHELLS_PER_STEP = 2  # of the Fourier grid; the CTF changes much within a step at low frequencies
 _HIGHEST = 0.47  # cycles per pixel; nearer to Nyquist, pixels do not follow the closed form
@@ -42,10 +42,26 @@ class Band:
         """The shortest, in pixels."""
         return self.radius / self.cycles
 
-    def crop(self, transforms: Array) -> Spectra:
-        """From the output of `fourier.forward`. Inner products stay those of the pixels."""
-        right, down = self.waves.T
-        spectra: Spectra = transforms[:, down, right] * self._to_centre
+    def spectra(self, images: Images, zoom: float = 1) -> Spectra:
+        """Of the central square of `side` pixels. Inner products stay those of the pixels.
+
+        The images may be zoomed, if they have kept their sums of squares.
+        """
+        (count, grid, _), (right, down), last = (
+            images.shape,
+            self.waves.T,
+            int(np.abs(self.waves).max()),
+        )
+        places = (np.arange(grid) - grid // 2) / zoom
+        from_middle = np.abs(places + self.side // 2 - (self.side - 1) / 2)
+        inside = ((self.side / 2 - from_middle) * zoom + 0.5).clip(0, 1)  # the share of each pixel
+        if self.side * zoom > grid - 1e-6:
+            inside[:] = 1
+        waves = unit_phases(-2 * np.pi / self.side * np.outer(places, np.arange(-last, last + 1)))
+        waves *= (inside * np.sqrt(np.sqrt(2) / (self.side * zoom)))[:, None]
+        by_row = as_complex(images.reshape(-1, grid) @ as_real(waves[:, last:]))
+        plane = waves.T @ by_row.reshape(count, grid, last + 1)
+        spectra: Spectra = plane.reshape(count, -1).take((down + last) * (last + 1) + right, axis=1)
         return spectra
 
     def expand(self, spectra: Spectra) -> Expansions:
@@ -153,13 +169,6 @@ class Band:
     def _shell_starts(self) -> Array:
         starts: Array = np.cumsum(self.shell_sizes) - self.shell_sizes
         return starts
-
-    @cached_property
-    def _to_centre(self) -> Array:
-        """Puts the origin at pixel N // 2, and counts each frequency for its opposite too."""
-        centre = np.full(2, -(self.side // 2))
-        factors: Array = self.ramps(centre) * np.float32(self.side * np.sqrt(2))
-        return factors
 
 
 @lru_cache(maxsize=6)

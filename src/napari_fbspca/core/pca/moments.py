@@ -23,6 +23,12 @@ class Observed:
     coefficients: Coefficients  # a, or z if there is a CTF
     power: list[Array] | None = None  # by k: h², as (functions, images)
 
+    def select(self, mask: Array) -> "Observed":
+        if mask.all():
+            return self
+        power = self.power and [block[:, mask] for block in self.power]
+        return Observed([block[..., mask] for block in self.coefficients], power)
+
 
 @dataclass(frozen=True, eq=False)
 class _CtfMoments:

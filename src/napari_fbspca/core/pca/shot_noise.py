@@ -31,7 +31,7 @@ class ShotNoise:
             variances,
             variance,
             tuple(colours),
-            tuple(basis.radius * f.frequencies for f in basis.radial),
+            tuple(basis.cycles),
         )
 
     @classmethod

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_fbspca.core.pca.faint import Rest, faint_filters
 from napari_fbspca.core.pca.moments import Moments
-from napari_fbspca.core.pca.rank import noise_and_ranks, wiener_weights
+from napari_fbspca.core.pca.rank import noise_and_ranks, noise_edge, wiener_weights
 from napari_fbspca.core.pca.shot_noise import ShotNoise
 from napari_fbspca.core.types import Array, Mapper
 from napari_fbspca.errors import InputError
@@ -31,18 +31,29 @@ class Block:
     gains: Array  # by q: the factors that undo it, and the whitening
     colour: Array | None = None  # (q, q) of shot noise, which has been divided out
     faint: Array | None = None  # (q, q): with shot noise, the filter for all that is not kept
+    tested: int | None = None  # how many functions the signal was looked for in, if not in all
+
+    @property
+    def ratio(self) -> float:
+        """The paper's γ."""
+        return (self.tested or len(self.eigenvalues)) / self.samples
+
+    @property
+    def edge(self) -> float:
+        """Of the noise's eigenvalues, in units of its variance."""
+        return noise_edge(self.tested or len(self.eigenvalues), self.samples)
 
     def whitened(self, values: Array) -> Array:
         """From (q, ...) coefficients to the space of the vectors, where the noise is white."""
         if self.colour is not None:
             return np.tensordot(self._inverse_colour, values, 1)
-        return np.asarray((values.T / self.transfer.astype(values.dtype)).T)
+        return np.asarray((values.T / self.transfer[: len(values)].astype(values.dtype)).T)
 
     def restored(self, values: Array) -> Array:
         """From that space to the coefficients of clean images."""
         if self.colour is not None:
             return np.tensordot(self.colour.astype(values.dtype), values, 1)
-        return np.asarray((values.T * self.gains.astype(values.dtype)).T)
+        return np.asarray((values.T * self.gains[: len(values)].astype(values.dtype)).T)
 
     @cached_property
     def _inverse_colour(self) -> Array:
@@ -67,20 +78,24 @@ class Spectrum:
         mapper: Mapper = map,
         sizes: Sequence[int] | None = None,
         shot_noise: ShotNoise | None = None,
+        outer: Sequence[tuple[Array, int]] = (),
     ) -> Self:
-        """`sizes` says by k how many functions the images have any power in; by default all."""
+        """`sizes` says by k how many functions the images have any power in; by default all.
+
+        `outer` has the eigenvalues and the samples of further blocks, to measure the noise by.
+        """
         moments = moments.whitened(shot_noise.colours) if shot_noise else moments
         orders, sizes = range(len(moments.products)), sizes or list(map(len, moments.products))
         samples, filled = [moments.samples(k) for k in orders], [k for k in orders if sizes[k]]
-        axes = list(mapper(lambda k: _leading_axes(moments.covariance(k), sizes[k]), orders))
+        axes = list(mapper(lambda k: leading_axes(moments.covariance(k), sizes[k]), orders))
         if not any(values[0] > 0 for values, _ in axes):
             raise InputError("nothing varies inside the disk. Choose a larger radius.")
         ranks = np.zeros(len(sizes), int)
-        variance, ranks[filled] = noise_and_ranks(
-            [axes[k][0][: sizes[k]] for k in filled],
-            [samples[k] for k in filled],
-            shot_noise.variance if shot_noise else None,
-        )
+        tested = [(axes[k][0][: sizes[k]], samples[k]) for k in filled]
+        eigenvalues, counts = zip(*tested, *outer, strict=True)
+        known = shot_noise.variance if shot_noise else None
+        variance, found = noise_and_ranks(eigenvalues, counts, known)
+        ranks[filled] = found[: len(filled)]
 
         def block(k: int) -> Block:
             (values, vectors), rank = axes[k], int(ranks[k])
@@ -161,7 +176,7 @@ def principal_axes(covariance: Array) -> tuple[Array, Array]:
     return values[::-1].clip(0), _with_fixed_signs(vectors[:, ::-1])
 
 
-def _leading_axes(covariance: Array, size: int) -> tuple[Array, Array]:
+def leading_axes(covariance: Array, size: int) -> tuple[Array, Array]:
     """Of the first functions. The others follow as they are, with eigenvalues of zero."""
     values, vectors = np.zeros(len(covariance)), np.eye(len(covariance))
     if size:

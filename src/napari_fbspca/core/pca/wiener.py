@@ -1,5 +1,6 @@
 """The denoising filter: project on the chosen components, weight them, and put them together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -21,6 +22,7 @@ class Projection:
 
     coordinates: Coefficients  # about the mean
     overlaps: list[Array] | None  # by k: (images, rank, rank) of the components under each CTF
+    sizes: list[int]  # by k: how many functions the batch was expanded in
     faint: Coefficients  # what `Filter.faint` makes of the batch
 
 
@@ -55,19 +57,27 @@ class Filter:
         k, l = component
         return k < len(self.ranks) and l in self.ranks[k]
 
+    def fits(self, sizes: Sequence[int]) -> bool:
+        """Whether its components lie within the first so many functions of each k."""
+        outside = (vectors[size:].any() for vectors, size in zip(self.vectors, sizes, strict=False))
+        return len(self.vectors) <= len(sizes) and not any(outside)
+
     def project(self, observed: Observed) -> Projection:
+        """The batch may be on any band that the components fit."""
         coordinates, overlaps, faint = [], [], []
+        sizes = [len(block) for block in observed.coefficients]
         for k, vectors in enumerate(self.vectors):
-            transfer = self.spectrum.blocks[k].transfer.astype(np.float32)[:, None]
+            vectors = vectors[: sizes[k]]
+            transfer = self.spectrum.blocks[k].transfer[: sizes[k], None].astype(np.float32)
             scaled = self.spectrum.blocks[k].whitened(observed.coefficients[k])
             relative = 1 if observed.power is None else observed.power[k] / transfer**2
             if k == 0:
-                scaled[:, 0] -= relative * self.spectrum.mean[:, None]
+                scaled[:, 0] -= relative * self.spectrum.mean[: sizes[0], None]
             coordinates.append(_apply(vectors.T, scaled))
             faint += [_apply(matrix, scaled) for matrix in self.faint[k : k + 1]]
             if isinstance(relative, np.ndarray):
                 overlaps.append((vectors.T * relative.T[:, None]) @ vectors)
-        return Projection(coordinates, overlaps or None, faint)
+        return Projection(coordinates, overlaps or None, sizes, faint)
 
     def shrink(self, projection: Projection) -> Coefficients:
         """The Wiener estimate of the clean coordinates."""
@@ -81,14 +91,15 @@ class Filter:
 
     def estimate(self, projection: Projection) -> Coefficients:
         """Fourier-Bessel coefficients of the clean images: no CTF, no whitening."""
-        scaled = self.span(self.shrink(projection))
+        scaled = self.span(self.shrink(projection), projection.sizes)
         for block, faint in zip(scaled, projection.faint, strict=False):
             block += faint
-        scaled[0][:, 0] += self.spectrum.denoised_mean[:, None]
+        scaled[0][:, 0] += self.spectrum.denoised_mean[: len(scaled[0]), None]
         return self.undo_transfer(scaled)
 
-    def span(self, coordinates: Coefficients) -> Coefficients:
-        return [_apply(v, block) for v, block in zip(self.vectors, coordinates, strict=True)]
+    def span(self, coordinates: Coefficients, sizes: Sequence[int]) -> Coefficients:
+        pairs = zip(self.vectors, coordinates, strict=True)
+        return [_apply(vectors[: sizes[k]], block) for k, (vectors, block) in enumerate(pairs)]
 
     def undo_transfer(self, scaled: Coefficients) -> Coefficients:
         pairs = zip(scaled, self.spectrum.blocks, strict=False)

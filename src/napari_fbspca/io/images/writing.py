@@ -1,5 +1,6 @@
 """Writing maps, and stacks in batches that may arrive in any order and from any process."""
 
+import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import reduce
@@ -63,8 +64,10 @@ class Draft:
         """Write images `start`, `start` + 1, ... Doing so twice does no harm."""
         pixels = np.ascontiguousarray(images, "<f4")
         with self.path.open("r+b") as file:
-            file.seek(self.offset + start * pixels[0].nbytes)
+            place = file.seek(self.offset + start * pixels[0].nbytes)
             file.write(pixels.data)
+            if hasattr(os, "posix_fadvise"):  # the disk then works while we do, and not after
+                os.posix_fadvise(file.fileno(), place, pixels.nbytes, os.POSIX_FADV_DONTNEED)
         return Statistics.of(pixels)
 
 

@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core import fourier
 from napari_fbspca.core.classes.averages import Averages
 from napari_fbspca.core.classes.confidence import Symptoms, rate
 from napari_fbspca.core.classes.embedding import Embedding
@@ -26,9 +25,7 @@ from napari_fbspca.core.matching.templates import Templates
 from napari_fbspca.core.types import Expansions
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Assignments
-from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.pca.preparation import Preparation
-from napari_fbspca.pipeline.running.transforms import transform_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +57,13 @@ class Assigner:
 
     def __call__(self, stack: Stack, start: int) -> Assigned:
         templates, batch = self.matcher.templates, self.plan.prepare(stack)
-        spectra = fourier.forward(batch.images)
-        particles = self.plan.particles(batch, spectra, templates.band)
+        particles = self.plan.particles(batch, templates.band)
         coarse = self.matcher.coarsely(particles)
         matches, halves = (
             self.matcher.refined(particles, coarse),
             (start + np.arange(len(stack))) % 2,
         )
-        batch = batch.moved(spectra, matches.shifts[:, 0] * matches.presence[:, None])
+        batch = self.plan.moved(batch, matches.shifts[:, 0] * matches.presence[:, None])
         assert batch.shifts is not None
         assignments = Assignments(
             labels=matches.templates[:, 0].astype(np.int32),
@@ -78,7 +74,7 @@ class Assigner:
             coordinates=self.embedding(matches),
         )
         batch.images[~batch.usable] = 0
-        centred = self.plan.expand(batch, transform_for(self.plan.binned_radius))
+        centred = self.plan.expand(batch)
         return Assigned(
             ClassSums.of(particles, templates, matches),
             HalfSums.of(centred, matches, halves, len(templates)),
@@ -90,10 +86,10 @@ class Assigner:
 
 
 def conclude(
-    fitted: Fitted, templates: Templates, axes: Expansions, assigned: Assigned
+    plan: Preparation, templates: Templates, axes: Expansions, assigned: Assigned
 ) -> tuple[Averages, Assignments]:
     """The final averages, best first, and each particle's label and confidence."""
-    averages, found = _best_first(_averages(fitted, templates, axes, assigned), _rated(assigned))
+    averages, found = _best_first(_averages(plan, templates, axes, assigned), _rated(assigned))
     return _in_their_hand(averages, found) if averages.stabilised else (averages, found)
 
 
@@ -106,26 +102,27 @@ def _in_their_hand(averages: Averages, found: Assignments) -> tuple[Averages, As
 
 
 def _averages(
-    fitted: Fitted, templates: Templates, axes: Expansions, assigned: Assigned
+    plan: Preparation, templates: Templates, axes: Expansions, assigned: Assigned
 ) -> Averages:
     """Within the matched band the exact average, and past it that of the two halves.
 
     Counts are matched by their root, so all of their average comes from the halves.
     """
-    basis, templates = fitted.transform.basis, maximised(templates, assigned.sums)
+    basis, templates = plan.sampling.transform().basis, maximised(templates, assigned.sums)
     curves = ring_correlations(
         assigned.halves.correlations(cycles_of(basis)),
         assigned.coarsely_posed.correlations(templates.band.frequencies),
         assigned.roughly_posed.correlations(templates.band.frequencies),
     )
-    stabilised, trusted = fitted.preparation.photons is not None, curves.copy()
+    stabilised, trusted = plan.photons is not None, curves.copy()
     trusted[0] = np.maximum(trusted[0], stabilised)  # a class that has members has their light
     coefficients = full_averages(assigned.halves, basis, trusted)
-    for block, functions in zip(coefficients, basis.radial, strict=True):
-        block /= fitted.preparation.whitening_at(functions.frequencies)[:, None, None]
+    for block, cycles in zip(coefficients, basis.cycles, strict=True):
+        block /= plan.whitening_at(cycles / plan.binned_radius)[:, None, None]
     if not stabilised:
         templates.band.into_coefficients(templates.expansions, coefficients)
-    return Averages(templates, coefficients, axes, resolutions(curves, basis.radius), stabilised)
+    sharpness = resolutions(curves, plan.binned_radius)
+    return Averages(templates, coefficients, axes, sharpness, stabilised, plan.cycles)
 
 
 def _rated(assigned: Assigned) -> Assignments:

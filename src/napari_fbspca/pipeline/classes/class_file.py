@@ -1,5 +1,6 @@
 """Classes and a selection as members of an archive that holds their model too."""
 
+import math
 from dataclasses import asdict
 
 import numpy as np
@@ -31,6 +32,8 @@ def pack_classes(classes: Classification, selection: Array) -> Archive:
             "class_resolutions": np.nan_to_num(averages.resolutions),  # 0 stands for unknown
             "class_leftover": ResidualFilter.of(classes.fitted.spectrum, classes.leftover).leftover,
         }
+        if math.isfinite(averages.cycles):
+            header["cycles"] = averages.cycles
         archive |= pack_templates("templates", averages.templates) | Archive({}, arrays)
     return archive
 
@@ -63,7 +66,10 @@ def _unpack_averages(archive: Archive, fitted: Fitted) -> tuple[Averages | None,
     if "templates" not in archive.header:
         return None, None
     templates = unpack_templates("templates", archive, fitted.preparation)
-    ends = np.cumsum(fitted.transform.basis.sizes)
+    cycles = float(archive.header["classes"].get("cycles", math.inf))
+    if not cycles >= max(fitted.preparation.cycles, templates.band.cycles):
+        raise ValueError("the band of its averages is impossible")
+    ends = np.cumsum(fitted.basis.sizes_up_to(cycles))
     coefficients = archive.array("class_coefficients", ends[-1], 2, len(templates))
     axes = archive.array("class_axes", len(templates), -1, len(templates.band.orders))
     resolutions = archive.array("class_resolutions", len(templates))
@@ -73,5 +79,6 @@ def _unpack_averages(archive: Archive, fitted: Fitted) -> tuple[Averages | None,
         axes,
         np.where(resolutions, resolutions, np.nan),
         stabilised=fitted.preparation.photons is not None,
+        cycles=cycles,
     )
     return averages, archive.array("class_leftover", len(fitted.spectrum.kept))

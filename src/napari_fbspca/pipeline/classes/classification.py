@@ -2,26 +2,29 @@
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core import fourier
 from napari_fbspca.core.basis.steering import mirror, steer
 from napari_fbspca.core.classes.averages import Averages
 from napari_fbspca.core.classes.confidence import EMPTY, NO_CLASS
 from napari_fbspca.core.classes.residual import ResidualFilter
 from napari_fbspca.core.grid import embed
-from napari_fbspca.core.types import Array, Coefficients
+from napari_fbspca.core.matching.band import Band
+from napari_fbspca.core.types import Array, Coefficients, Expansions, Images
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.denoise import ClassDenoiser
 from napari_fbspca.pipeline.classes.settings import ClassSettings
 from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fitted import Fitted
+from napari_fbspca.pipeline.pca.preparation import Preparation
+from napari_fbspca.pipeline.pca.sampling import Sampling
 from napari_fbspca.wording import counted
 
 _DRAWN_AT_ONCE = 64
+_AVERAGED_CYCLES = 20  # per radius; an error of 2° in the poses has blurred the rim away by then
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +72,13 @@ class Classification:
     leftover: Array | None = None  # as `ResidualFilter` takes it
 
     @property
+    def preparation(self) -> Preparation:
+        """On the band of the averages."""
+        return replace(
+            self.fitted.preparation, cycles=self.averages.cycles if self.averages else np.inf
+        )
+
+    @property
     def counts(self) -> Array:
         return self.assignments.counts(len(self.averages or ()))
 
@@ -87,14 +97,14 @@ class Classification:
     def images(self) -> Array:
         if self.averages is None:
             return np.zeros((0, *self.fitted.preparation.binned_shape), np.float32)
-        return class_images(self.fitted, self.averages.coefficients)
+        return class_images(self.preparation, self.averages.coefficients)
 
     def denoiser(self) -> Denoiser:
         plain = Denoiser.of(self.fitted)
         if self.averages is None:
             return plain
         residual = ResidualFilter.of(self.fitted.spectrum, self.leftover)
-        return ClassDenoiser(plain.preparation, plain.filter, self.averages, residual)
+        return ClassDenoiser(self.preparation, plain.filter, self.averages, residual)
 
     def centred(self, stack: Stack) -> Stack:
         """Its stack, with the centres that were found as origins."""
@@ -105,27 +115,46 @@ class Classification:
 
     def in_register(self, stack: Stack, rows: Array) -> tuple[Array, Array]:
         """Some particles, raw and Wiener-filtered, each steered onto its class's average."""
-        plan, found, denoiser = self.fitted.preparation, self.assignments, Denoiser.of(self.fitted)
+        plan, found = self.preparation, self.assignments
+        denoiser, sampling = replace(Denoiser.of(self.fitted), preparation=plan), plan.sampling
         estimate = denoiser.estimate(stack.select(rows))
         done = 0 if estimate.batch.shifts is None else estimate.batch.shifts
         results = []
         for images in estimate.batch.images, denoiser.draw(estimate.coefficients):
-            spectra = fourier.forward(images)
-            fourier.shift(spectra, found.shifts[rows] / plan.binning - done)
-            upright = steer(
-                self.fitted.transform.analyse(fourier.backward(spectra)), -found.angles[rows]
-            )
-            results.append(denoiser.draw(mirror(upright, found.mirrored[rows])))
+            centred = sampling.shifted(images, found.shifts[rows] / plan.binning - done)
+            upright = steer(sampling.transform().analyse(centred), -found.angles[rows])
+            results.append(sampling.enlarged(denoiser.draw(mirror(upright, found.mirrored[rows]))))
         return results[0], results[1]
 
 
-def class_images(fitted: Fitted, coefficients: Coefficients) -> Array:
-    """In the input's units, binned like the eigenimages."""
-    plan, starts = fitted.preparation, range(0, coefficients[0].shape[-1], _DRAWN_AT_ONCE)
+def preparation_for_averages(fitted: Fitted) -> Preparation:
+    """Aligned and summed, particles show finer detail than their covariance does."""
+    return fitted.preparation.up_to(max(fitted.preparation.cycles, _AVERAGED_CYCLES))
+
+
+def class_images(plan: Preparation, coefficients: Coefficients) -> Array:
+    """From the plan's band to the input's units, binned like the eigenimages."""
+    return in_input_units(plan, _synthesised(plan.sampling, coefficients))
+
+
+def drawn(plan: Preparation, band: Band, expansions: Expansions) -> Images:
+    """As binned images, in the units of the prepared ones."""
+    sampling = plan.up_to(band.cycles).sampling
+    coefficients = sampling.transform().basis.zeros(len(expansions), band.orders.max() + 1)
+    band.into_coefficients(expansions, coefficients)
+    return _synthesised(sampling, coefficients)
+
+
+def in_input_units(plan: Preparation, squares: Images) -> Array:
+    boxes = embed(squares * np.float32(plan.scale), plan.binned_shape)
+    return plan.lit(boxes + np.float32(plan.level))
+
+
+def _synthesised(sampling: Sampling, coefficients: Coefficients) -> Images:
+    transform, starts = sampling.transform(), range(0, coefficients[0].shape[-1], _DRAWN_AT_ONCE)
     parts = ([block[..., s : s + _DRAWN_AT_ONCE] for block in coefficients] for s in starts)
-    squares = np.concatenate([fitted.transform.synthesise(part, plan.side) for part in parts])
-    return plan.lit(
-        embed(squares * np.float32(plan.scale), plan.binned_shape) + np.float32(plan.level)
+    return np.concatenate(
+        [sampling.enlarged(transform.synthesise(p, sampling.grid)) for p in parts]
     )
 
 

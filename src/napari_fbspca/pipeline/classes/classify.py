@@ -24,8 +24,10 @@ from napari_fbspca.pipeline.classes.assigning import Assigner, conclude
 from napari_fbspca.pipeline.classes.classification import (
     Assignments,
     Classification,
-    class_images,
+    drawn,
     fingerprint,
+    in_input_units,
+    preparation_for_averages,
 )
 from napari_fbspca.pipeline.classes.denoise import ClassDenoiser
 from napari_fbspca.pipeline.classes.settings import ClassSettings
@@ -56,7 +58,7 @@ def classify(
     runner: Runner,
     on_round: OnRound | None = None,
 ) -> Classification:
-    plan, sample = fitted.preparation, stack.spread(_TRAINING_PARTICLES)
+    plan, sample = preparation_for_averages(fitted), stack.spread(_TRAINING_PARTICLES)
     check_settings(settings, stack)
     none = Classification(fitted, settings, Assignments.none(len(stack)), fingerprint(stack), "")
     variation, mean = _signal(fitted.spectrum)
@@ -78,7 +80,7 @@ def classify(
         assigner = Assigner.of(plan, templates, few)
         del particles
         assigned = runner.total("Assigning", assigner, stack)
-        averages, assignments = conclude(fitted, templates, axes, assigned)
+        averages, assignments = conclude(plan, templates, axes, assigned)
     summary = assignments.describe(len(averages))
     if count == 1 and settings.classes is None:
         summary += " The particles differ too little to be told apart in this noise."
@@ -134,10 +136,9 @@ def _learn(
     def show(templates: Templates) -> None:
         rounds.advance()
         if on_round is not None:
-            order, band = np.argsort(-templates.shares), templates.band
-            coefficients = fitted.transform.basis.zeros(len(order), band.orders.max() + 1)
-            band.into_coefficients(templates.expansions[order], coefficients)
-            on_round(class_images(fitted, coefficients), len(particles) * templates.shares[order])
+            order = np.argsort(-templates.shares)
+            images = in_input_units(plan, drawn(plan, templates.band, templates.expansions[order]))
+            on_round(images, len(particles) * templates.shares[order])
 
     shifts = first_shift_prior(plan, settings.max_shift)
     learner = Learner(particles, np.random.default_rng(settings.seed), rounds.map, show)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_fbspca.core import fourier
 from napari_fbspca.core.classes.averages import Averages
 from napari_fbspca.core.classes.residual import ResidualFilter
 from napari_fbspca.core.maps.projections import Projections
@@ -14,7 +13,6 @@ from napari_fbspca.core.types import Array, Images
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.batch import Batch
 from napari_fbspca.pipeline.pca.denoise import Denoiser, Estimate
-from napari_fbspca.pipeline.running.transforms import transform_for
 
 BORROWS = (
     "This estimate borrows from other particles. A detail in it may come from them, "
@@ -30,7 +28,7 @@ class ClassDenoiser(Denoiser):
     def estimate(self, stack: Stack) -> Estimate:
         batch = self.preparation.prepare(stack)
         matches, expected = self._expected(batch)
-        clean = transform_for(self.preparation.binned_radius).analyse(expected)
+        clean = self.preparation.sampling.transform().analyse(expected)
         beyond, strays = self.residual(self._rest(batch, expected))
         for block, own in zip(clean, beyond, strict=False):
             block += matches.presence * own
@@ -57,13 +55,10 @@ class ClassDenoiser(Denoiser):
     def _expected(self, batch: Batch) -> tuple[Matches, Images]:
         """The clean particles by their classes alone, where they lie in the prepared images."""
         band, linear = self.averages.templates.band, isinstance(self.averages, Projections)
-        particles = self.preparation.particles(
-            batch, fourier.forward(batch.images), band, linear=linear
-        )
+        particles = self.preparation.particles(batch, band, linear=linear)
         matches = self.averages.matcher(particles)
-        spectra = fourier.forward(self.draw(self.averages.expected(particles, matches)))
-        fourier.shift(spectra, -matches.shifts[:, 0])
-        return matches, fourier.backward(spectra)
+        centred = self.draw(self.averages.expected(particles, matches))
+        return matches, self.preparation.sampling.shifted(centred, -matches.shifts[:, 0])
 
     def _rest(self, batch: Batch, expected: Images) -> Observed:
         rest = batch.images - self.preparation.as_prepared(expected, batch)

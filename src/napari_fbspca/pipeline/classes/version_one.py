@@ -25,10 +25,10 @@ def unpack_version_one(archive: Archive, fitted: Fitted) -> tuple[Averages, Arra
     def expanded(coordinates: Array) -> Coefficients:
         values = coordinates.reshape(-1, ends[-1]).T * np.sqrt(spectrum.noise_variance)
         parts = np.stack([values.real, values.imag], axis=1, dtype=np.float32)
-        return space.undo_transfer(space.span(np.split(parts, ends[:-1])))
+        return space.undo_transfer(space.span(np.split(parts, ends[:-1]), fitted.basis.sizes))
 
     means, band = archive.array("class_means", -1, ends[-1]), fitted.preparation.band(FINE_CYCLES)
-    coefficients = expanded(means) + fitted.transform.basis.zeros(len(means))[len(ends) :]
+    coefficients = expanded(means) + fitted.basis.zeros(len(means))[len(ends) :]
     templates = Templates(
         band,
         band.from_coefficients(coefficients),

@@ -10,7 +10,11 @@ from napari_fbspca.core.maps.projections import Projections
 from napari_fbspca.core.matching.particles import Particles
 from napari_fbspca.core.matching.search import COARSE_CYCLES
 from napari_fbspca.core.types import Array, Coefficients, Spectra
-from napari_fbspca.pipeline.classes.classification import Classification, class_images
+from napari_fbspca.pipeline.classes.classification import (
+    Classification,
+    class_images,
+    preparation_for_averages,
+)
 from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
 
 _MOST_CLASSES = 100
@@ -43,7 +47,7 @@ class ClassComparison:
 
     def pairs(self) -> Array:
         """(classes, 2, y, x): the average, and the projection."""
-        projections = class_images(self.classes.fitted, self.projections)
+        projections = class_images(preparation_for_averages(self.classes.fitted), self.projections)
         return np.stack([self.classes.images()[self.labels], projections], axis=1)
 
 

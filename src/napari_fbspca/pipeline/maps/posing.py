@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core import fourier
 from napari_fbspca.core.classes.confidence import Symptoms, rate
 from napari_fbspca.core.classes.expectation import Members
 from napari_fbspca.core.classes.sums import ClassSums
@@ -75,15 +74,14 @@ class Poser:
     @classmethod
     def of(cls, plan: Preparation, maps: HalfMaps, selected: Array) -> Self:
         first, matchers = maps.references[0], [half.matcher for half in maps.references]
+        plan = plan.up_to(first.templates.band.cycles)
         return cls(
             plan, first.projector.views, matchers, first.templates, selected, halves_of(selected)
         )
 
     def __call__(self, stack: Stack, start: int) -> Posed:
         batch = self.plan.prepare(stack)
-        everyone = self.plan.particles(
-            batch, fourier.forward(batch.images), self.wide.band, linear=True
-        )
+        everyone = self.plan.particles(batch, self.wide.band, linear=True)
         centring = np.zeros((len(stack), 2)) if batch.shifts is None else batch.shifts
         sums, found = [], []
         for half, (own, other) in enumerate([self.matchers, self.matchers[::-1]]):

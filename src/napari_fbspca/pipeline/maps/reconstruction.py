@@ -15,7 +15,7 @@ from napari_fbspca.core.maps.volume import ball_of, contrast, inverted, low_pass
 from napari_fbspca.core.types import Array, Rotations, Shifts, Volume
 from napari_fbspca.io.notes import Doubt
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.classes.classification import Classification
+from napari_fbspca.pipeline.classes.classification import Classification, preparation_for_averages
 from napari_fbspca.pipeline.classes.denoise import ClassDenoiser
 from napari_fbspca.pipeline.maps.settings import MapSettings
 from napari_fbspca.pipeline.pca.denoise import Denoiser
@@ -58,7 +58,7 @@ class Density:
 
     @classmethod
     def of(cls, fitted: Fitted, reference: Reference, agreement: Agreement) -> Self:
-        sizes = fitted.transform.basis.sizes
+        sizes = fitted.basis.sizes_up_to(preparation_for_averages(fitted).cycles)
         projections = Projections(reference.templates, reference.matcher, sizes)
         return cls(reference.volume, agreement, reference.projector.views, projections)
 
@@ -143,7 +143,8 @@ class Reconstruction:
         if self.density is None:
             return plain
         residual = ResidualFilter.of(self.fitted.spectrum, self.leftover)
-        return ClassDenoiser(plain.preparation, plain.filter, self.density.projections, residual)
+        plan = preparation_for_averages(self.fitted)
+        return ClassDenoiser(plan, plain.filter, self.density.projections, residual)
 
     def posed(self, stack: Stack) -> Stack:
         """Its stack, with the origins and angles that were found."""

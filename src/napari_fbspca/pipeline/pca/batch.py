@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_fbspca.core import fourier
 from napari_fbspca.core.grid import central_square
-from napari_fbspca.core.types import Array, Shifts
+from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
 
@@ -15,7 +14,7 @@ from napari_fbspca.io.stack import Stack
 class Batch:
     """Prepared images, and what it takes to undo the preparation."""
 
-    images: Array  # (n, side, side), around zero and of order one
+    images: Array  # (n, grid, grid), around zero and of order one
     levels: Array  # the background that was taken off each, in the input's units
     shifts: Array | None  # the (right, down) that centred each, in binned pixels
     ctf: Array | None
@@ -28,12 +27,6 @@ class Batch:
             return self
         arrays = {k: v[self.usable] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **arrays)  # type: ignore[arg-type]
-
-    def moved(self, spectra: Array, shifts: Shifts) -> "Batch":
-        """Centred further. `spectra` are those of its images, and are overwritten."""
-        fourier.shift(spectra, shifts)
-        total = shifts if self.shifts is None else self.shifts + shifts
-        return replace(self, images=fourier.backward(spectra), shifts=total)
 
 
 def read_squares(stack: Stack) -> tuple[Array, Array, Array]:

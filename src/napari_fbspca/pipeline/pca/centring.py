@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from napari_fbspca.core import fourier
 from napari_fbspca.core.classes.learning import COARSE_ROUNDS, Learner
 from napari_fbspca.core.imaging.photons import centre_error
 from napari_fbspca.core.matching.band import Band
@@ -76,9 +75,9 @@ def first_shift_prior(plan: Preparation, max_shift: float | None = None) -> Shif
 def read_particles(
     plan: Preparation, band: Band, stack: Stack, runner: Runner, label: str, *, linear: bool = False
 ) -> Particles:
+    plan = plan.up_to(max(band.cycles, COARSE_CYCLES))
     return Particles.joined(list(runner.batches(label, partial(_read, plan, band, linear), stack)))
 
 
 def _read(plan: Preparation, band: Band, linear: bool, stack: Stack, start: int) -> Particles:
-    batch = plan.prepare(stack)
-    return plan.particles(batch, fourier.forward(batch.images), band, linear=linear)
+    return plan.particles(plan.prepare(stack), band, linear=linear)

@@ -17,7 +17,6 @@ from napari_fbspca.pipeline.pca.batch import Batch
 from napari_fbspca.pipeline.pca.fitted import Fitted
 from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.running.runner import Runner
-from napari_fbspca.pipeline.running.transforms import transform_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +36,11 @@ class Denoiser:
 
     @classmethod
     def of(cls, fitted: Fitted, choice: Choice | None = None) -> Self:
-        return cls(fitted.preparation, Filter.of(fitted.spectrum, choice or Choice()))
+        plan, chosen = fitted.preparation, Filter.of(fitted.spectrum, choice or Choice())
+        return cls(
+            plan if chosen.fits(fitted.basis.sizes_up_to(plan.cycles)) else plan.up_to(np.inf),
+            chosen,
+        )
 
     def __call__(self, stack: Stack, *, binned: bool = False) -> Array:
         """Denoise one batch."""
@@ -58,20 +61,19 @@ class Denoiser:
         return self.filter.project(self.observe(batch))
 
     def observe(self, batch: Batch) -> Observed:
-        transform = transform_for(self.preparation.binned_radius)
-        observed = self.preparation.expand(batch, transform, len(self.filter.vectors))
+        observed = self.preparation.expand(batch, len(self.filter.vectors))
         if observed.power is None and self.preparation.corrects_amplitudes:
             # With no CTF of their own, the images are given the mean one.
             for values, block in zip(
                 observed.coefficients, self.filter.spectrum.blocks, strict=False
             ):
-                values *= block.transfer[:, None, None]
+                values *= block.transfer[: len(values), None, None]
         return observed
 
     def draw(self, coefficients: Coefficients) -> Array:
         """Prepared images, which `Preparation.restore` takes further."""
-        transform = transform_for(self.preparation.binned_radius)
-        return transform.synthesise(coefficients, self.preparation.side)
+        sampling = self.preparation.sampling
+        return sampling.transform().synthesise(coefficients, sampling.grid)
 
     def to_array(self, stack: Stack, runner: Runner) -> Array:
         denoised = np.empty(stack.shape, np.float32)

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_fbspca.core.pca.rank import noise_edge
 from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.atomic import replacing
@@ -49,7 +48,7 @@ def export_eigenvalues(path: Path, fitted: Fitted) -> None:
 
     def row(k: int, l: int) -> list[object]:
         block = spectrum.blocks[k]
-        edge = fitted.noise_variance * noise_edge(len(values[k]), block.samples)
+        edge = fitted.noise_variance * block.edge
         return [k, l, values[k][l - 1], edge, int(l <= block.rank), spectrum.share((k, l))]
 
     header = ["k", "l", "eigenvalue", "noise_edge", "kept", "share_of_variance"]

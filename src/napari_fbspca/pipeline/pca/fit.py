@@ -1,6 +1,6 @@
 """Algorithm 1 of Zhao and Singer, in one streaming pass."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,6 +9,7 @@ import numpy as np
 from napari_fbspca.core.basis.functions import Basis
 from napari_fbspca.core.imaging.outliers import LISTED, Outliers
 from napari_fbspca.core.pca.moments import Moments
+from napari_fbspca.core.pca.signal_band import OuterBand, outgrows, signal_cycles
 from napari_fbspca.core.pca.spectrum import Component, Spectrum, check_component, ctf_gains
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
@@ -24,9 +25,15 @@ from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.pca.survey import Survey, survey
 from napari_fbspca.pipeline.running.runner import Runner
-from napari_fbspca.pipeline.running.transforms import transform_for
+from napari_fbspca.pipeline.running.transforms import basis_for
 
 _PREVIEW_PIXELS, _PREVIEW_IMAGES = 2**23, 2000
+_PREVIEW_CYCLES = 10  # per radius; a few hundred noisy images show no more
+_SAMPLE_PIXELS, _SAMPLE_IMAGES = 2**24, (192, 512)  # that tell which band holds signal
+_WORTH_A_SAMPLE, _SMALLEST_NARROWED = 4, 32  # times its images; and a radius, in pixels
+_NARROWEST = 8  # cycles per radius
+_FINDING = "Finding the components"
+_MARGIN = 1.3  # a whole stack shows finer detail than its sample does
 _UNCENTRED_PREVIEW_IMAGES = 500  # more would not sharpen it, since the shifts blur it
 
 
@@ -37,7 +44,7 @@ def fit(
     with about(stack.name):
         surveyed = survey(stack, settings, runner)
         for k, l in wanted:
-            check_component(transform_for(surveyed.preparation.binned_radius).basis.sizes, k, l)
+            check_component(basis_for(surveyed.preparation.binned_radius).sizes, k, l)
         return fit_surveyed(stack, with_centring(stack, surveyed, runner), runner)
 
 
@@ -60,41 +67,90 @@ def preview_subset(stack: Stack, surveyed: Survey) -> Stack | None:
     return subset if len(stack) >= 3 * len(subset) or surveyed.needs_centring else None
 
 
+def fit_preview(subset: Stack, surveyed: Survey, runner: Runner) -> Fitted:
+    """Its spectrum ends with its coarse band."""
+    plan = surveyed.preparation.up_to(_PREVIEW_CYCLES)
+    sums = _sums(subset, plan, runner)
+    basis = basis_for(plan.binned_radius, plan.cycles, runner)
+    return _fitted(subset, surveyed, plan, _spectrum(plan, sums.moments, runner), basis, sums)
+
+
 def fit_surveyed(stack: Stack, surveyed: Survey, runner: Runner) -> Fitted:
-    settings, preparation = surveyed.settings, surveyed.preparation
     # Steps 1 and 2: the basis, and the operator that expands images in it.
-    transform = transform_for(preparation.binned_radius, runner)
+    whole = plan = surveyed.preparation
+    basis, sample = basis_for(whole.binned_radius, runner=runner), _sample(stack, whole)
+    if sample is not None:  # it tells which band the other images need be read in
+        of_sample = _sums(sample, whole, Runner(runner.progress))
+        cycles = signal_cycles(_spectrum(whole, of_sample.moments, runner), basis.cycles)
+        plan = whole.up_to(max(_NARROWEST, _MARGIN * cycles))
+    while plan.cycles < np.inf:
+        sums = _sums(stack, plan, runner)
+        gains_and_sizes = _gains_and_sizes(whole, basis, of_sample.moments)
+        outer = OuterBand.of(
+            of_sample.moments, *gains_and_sizes, sums.moments, runner.mapper(_FINDING)
+        )
+        inner = _spectrum(plan, sums.moments, runner, outer.noise)
+        if not outgrows(inner, plan.sampling.transform().basis.cycles, plan.cycles):
+            return _fitted(stack, surveyed, plan, outer.around(inner), basis, sums)
+        plan = whole.up_to(_MARGIN**2 * plan.cycles)
     # Steps 3 to 5: coefficients, their mean, and their covariance block by block.
-    sums = runner.total("Analysing", partial(_sum_up, preparation), stack)
-    if (moments := sums.moments) is None or moments.count < 2:
-        raise InputError("fewer than 2 of its images are sound. Check the extraction.")
+    sums = _sums(stack, whole, runner)
     # Steps 6 and 8: eigenvectors, noise and ranks. Step 7 is `Fitted.eigenimage`.
-    gains = _gains(preparation, transform.basis, moments)
-    sizes = [int(np.sum(f.frequencies <= preparation.band_limit)) for f in transform.basis.radial]
-    shot_noise = preparation.shot_noise(transform.basis, moments.mean())
-    spectrum = Spectrum.of(
-        moments, gains, runner.mapper("Finding the components"), sizes, shot_noise
+    return _fitted(stack, surveyed, whole, _spectrum(whole, sums.moments, runner), basis, sums)
+
+
+def _sample(stack: Stack, plan: Preparation) -> Stack | None:
+    """None where it would save little."""
+    count = int(np.clip(_SAMPLE_PIXELS // plan.side**2, *_SAMPLE_IMAGES))
+    can_narrow = plan.binned_radius >= _SMALLEST_NARROWED and plan.up_to(_NARROWEST).cycles < np.inf
+    return stack.spread(count) if can_narrow and len(stack) >= _WORTH_A_SAMPLE * count else None
+
+
+def _sums(stack: Stack, plan: Preparation, runner: Runner) -> "_Sums":
+    plan.sampling.transform(runner)
+    sums = runner.total("Analysing", partial(_sum_up, plan), stack)
+    if sums.moments.count < 2:
+        raise InputError("fewer than 2 of its images are sound. Check the extraction.")
+    return sums
+
+
+def _spectrum(
+    plan: Preparation, moments: Moments, runner: Runner, outer: Sequence[tuple[Array, int]] = ()
+) -> Spectrum:
+    basis = plan.sampling.transform().basis
+    (gains, sizes), noise = (
+        _gains_and_sizes(plan, basis, moments),
+        plan.shot_noise(basis, moments.mean()),
     )
+    return Spectrum.of(moments, gains, runner.mapper(_FINDING), sizes, noise, outer)
+
+
+def _fitted(
+    stack: Stack,
+    surveyed: Survey,
+    plan: Preparation,
+    spectrum: Spectrum,
+    basis: Basis,
+    sums: "_Sums",
+) -> Fitted:
+    count = len(stack) - sums.outliers.left_out
     report = (
-        *describe_preparation(preparation, settings, stack),
+        *describe_preparation(plan, surveyed.settings, stack),
         *surveyed.remarks,
-        *describe_images(moments.count, sums.outliers),
+        *describe_images(count, sums.outliers),
         *filter(None, [describe_symmetry(spectrum)]),
     )
-    preparation = preparation.with_mean_ctf(spectrum, transform.basis)
-    return Fitted(
-        settings, preparation, spectrum, transform, moments.count, stack.pixel_size, report
-    )
+    plan = plan.with_mean_ctf(spectrum, basis)
+    return Fitted(surveyed.settings, plan, spectrum, basis, count, stack.pixel_size, report)
 
 
 @dataclass(frozen=True, eq=False)
 class _Sums:
-    moments: Moments | None  # None where no image is usable
+    moments: Moments
     outliers: Outliers
 
     def __add__(self, other: "_Sums") -> "_Sums":
-        both = self.moments and other.moments and self.moments + other.moments
-        return _Sums(both or self.moments or other.moments, self.outliers + other.outliers)
+        return _Sums(self.moments + other.moments, self.outliers + other.outliers)
 
 
 def _sum_up(preparation: Preparation, stack: Stack, start: int) -> _Sums:
@@ -103,14 +159,14 @@ def _sum_up(preparation: Preparation, stack: Stack, start: int) -> _Sums:
     outliers = Outliers(
         batch.hot_pixels, int(batch.streaked.sum()), len(left_out), tuple(left_out[:LISTED])
     )
-    if not batch.usable.any():
-        return _Sums(None, outliers)
-    transform = transform_for(preparation.binned_radius)
-    return _Sums(Moments.of(preparation.expand(batch.only_usable(), transform)), outliers)
+    return _Sums(Moments.of(preparation.expand(batch).select(batch.usable)), outliers)
 
 
-def _gains(preparation: Preparation, basis: Basis, moments: Moments) -> list[Array]:
-    """What takes each coefficient back to a clean image: no CTF, and no whitening."""
-    frequencies = [functions.frequencies for functions in basis.radial]
+def _gains_and_sizes(
+    plan: Preparation, basis: Basis, moments: Moments
+) -> tuple[list[Array], list[int]]:
+    """By k: what takes coefficients back to clean images, and how many the images have power in."""
+    frequencies = [cycles / plan.binned_radius for cycles in basis.cycles]
     pairs = zip(ctf_gains(moments, frequencies), frequencies, strict=True)
-    return [gain / preparation.whitening_at(frequency) for gain, frequency in pairs]
+    gains = [gain / plan.whitening_at(frequency) for gain, frequency in pairs]
+    return gains, [int(np.sum(own <= plan.band_limit)) for own in frequencies]

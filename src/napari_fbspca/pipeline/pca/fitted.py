@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_fbspca.core.basis import steering
-from napari_fbspca.core.basis.transform import Transform
+from napari_fbspca.core.basis.functions import Basis
 from napari_fbspca.core.grid import embed
 from napari_fbspca.core.pca.spectrum import Spectrum
 from napari_fbspca.core.types import Array
@@ -20,7 +20,7 @@ class Fitted:
     settings: Settings
     preparation: Preparation
     spectrum: Spectrum
-    transform: Transform
+    basis: Basis
     count: int
     input_pixel_size: float | None
     notes: tuple[str, ...]  # what was done to the images, in words
@@ -48,5 +48,5 @@ class Fitted:
 
     def _image(self, k: int, vector: Array) -> Array:
         clean = self.spectrum.blocks[k].restored(vector.astype(float))
-        square = self.transform.basis.image(k, clean, self.preparation.side)
+        square = self.basis.image(k, clean, self.preparation.side)
         return embed(square, self.preparation.binned_shape)

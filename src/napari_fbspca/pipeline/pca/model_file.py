@@ -1,5 +1,6 @@
 """A fitted model as the contents of an archive. docs/formats.md describes the layout."""
 
+import math
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from napari_fbspca.core.imaging import noise
 from napari_fbspca.core.imaging.photons import Photons
-from napari_fbspca.core.matching.search import Matcher
+from napari_fbspca.core.matching.search import COARSE_CYCLES, Matcher
 from napari_fbspca.core.pca.shot_noise import ShotNoise
 from napari_fbspca.core.pca.spectrum import Block, Spectrum
 from napari_fbspca.io.archive import Archive, read_archive, write_archive
@@ -19,7 +20,7 @@ from napari_fbspca.pipeline.pca.settings import Settings
 from napari_fbspca.pipeline.pca.template_file import pack_templates, unpack_templates
 from napari_fbspca.pipeline.pca.version_one import VersionOneAligner
 from napari_fbspca.pipeline.running.runner import Runner
-from napari_fbspca.pipeline.running.transforms import transform_for
+from napari_fbspca.pipeline.running.transforms import basis_for
 
 _PREPARATION = {
     "side": int, "radius": float, "level": float, "scale": float, "level_varies": bool,
@@ -53,7 +54,7 @@ def pack_model(fitted: Fitted) -> Archive:
     arrays = {name: np.concatenate([getattr(b, name) for b in blocks]) for name in _PER_FUNCTION}
     arrays |= {
         "vectors": np.concatenate([block.vectors.ravel() for block in blocks]),
-        "sizes": np.array(fitted.transform.basis.sizes),
+        "sizes": np.array(fitted.basis.sizes),
         "ranks": np.array([block.rank for block in blocks]),
         "mean": spectrum.mean,
         "preview": fitted.mean_image(),
@@ -64,6 +65,8 @@ def pack_model(fitted: Fitted) -> Archive:
             spectrum.shot_noise.variances,
         )
         header["temperature"] = plan.temperature
+    if math.isfinite(plan.cycles):
+        header["cycles"] = plan.cycles
     if plan.whitening is not None:
         arrays["whitening"] = plan.whitening
     if isinstance(plan.centring, Matcher):
@@ -76,20 +79,20 @@ def pack_model(fitted: Fitted) -> Archive:
 
 def unpack_model(archive: Archive, runner: Runner) -> Fitted:
     header, plan = archive.header, _unpack_preparation(archive)
-    transform = transform_for(plan.binned_radius, runner)
-    if archive.array("sizes", -1).tolist() != transform.basis.sizes:
+    basis = basis_for(plan.binned_radius, runner=runner)
+    if archive.array("sizes", -1).tolist() != basis.sizes:
         raise ValueError("its blocks do not match its radius")
-    spectrum = _unpack_spectrum(archive)
+    spectrum = _unpack_spectrum(archive, basis.sizes_up_to(plan.cycles))
     if plan.photons is not None:
-        variances = archive.array("shot_noise", len(transform.basis.rings.points))
+        variances = archive.array("shot_noise", len(basis.rings.points))
         if not (variances.min() > 0 and plan.photons.gain > 0):
             raise ValueError("its shot noise is impossible")
-        spectrum = spectrum.under(ShotNoise.of(transform.basis, variances, spectrum.noise_variance))
+        spectrum = spectrum.under(ShotNoise.of(basis, variances, spectrum.noise_variance))
     return Fitted(
         settings=Settings(**header["settings"]),
-        preparation=plan.with_mean_ctf(spectrum, transform.basis),
+        preparation=plan.with_mean_ctf(spectrum, basis),
         spectrum=spectrum,
-        transform=transform,
+        basis=basis,
         count=int(header["count"]),
         input_pixel_size=header["pixel_size"] and float(header["pixel_size"]),
         notes=tuple(map(str, header["notes"])),
@@ -111,20 +114,25 @@ def _unpack_preparation(archive: Archive) -> Preparation:
         outlier_limit=header["outlier_limit"] and float(header["outlier_limit"]),
         whitening=whitening,
         centring=aligner,
+        cycles=float(header.get("cycles", math.inf)),
         temperature=max(1, float(header.get("temperature", 1))),
         photons=Photons(**header["photons"]) if "photons" in header else None,
         blanks_streaks=bool(header.get("blanks_streaks")),
         **{name: kind(header["preparation"][name]) for name, kind in _PREPARATION.items()},
     )
     radius_fits = 1 < plan.binned_radius <= min(plan.side / 2, LARGEST_RADIUS) + 1e-6
-    if not (radius_fits and plan.side <= min(plan.shape) <= max(plan.shape) <= LARGEST_BOX):
+    if not (
+        radius_fits
+        and plan.cycles > COARSE_CYCLES
+        and plan.side <= min(plan.shape) <= max(plan.shape) <= LARGEST_BOX
+    ):
         raise ValueError("its box or radius is impossible")
     if "centring" in header:
         return replace(plan, centring=Matcher.of(unpack_templates("centring", archive, plan)))
     return plan
 
 
-def _unpack_spectrum(archive: Archive) -> Spectrum:
+def _unpack_spectrum(archive: Archive, tested: list[int]) -> Spectrum:
     sizes, count = archive.array("sizes", -1), int(archive.header["count"])
     ranks = archive.array("ranks", len(sizes)).clip(0, sizes)
     ends = np.cumsum(sizes)
@@ -133,6 +141,7 @@ def _unpack_spectrum(archive: Archive) -> Spectrum:
     blocks = tuple(
         Block(
             vectors=vectors[k].reshape(size, size),
+            tested=tested[k] if k < len(tested) else None,
             rank=int(ranks[k]),
             samples=2 * count if k else count - 1,
             **{name: values[k] for name, values in split.items()},

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from napari_fbspca.core import fourier
 from napari_fbspca.core.basis.functions import Basis
-from napari_fbspca.core.basis.transform import Transform
 from napari_fbspca.core.grid import embed, radii
 from napari_fbspca.core.imaging import background, ctf, noise, outliers, photons, streaks
 from napari_fbspca.core.imaging.photons import Photons
@@ -17,9 +17,10 @@ from napari_fbspca.core.matching.search import COARSE_CYCLES, Matcher
 from napari_fbspca.core.pca.moments import Observed
 from napari_fbspca.core.pca.shot_noise import ShotNoise
 from napari_fbspca.core.pca.spectrum import Spectrum
-from napari_fbspca.core.types import Array, Images
+from napari_fbspca.core.types import Array, Images, Shifts
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.batch import Batch, read_squares
+from napari_fbspca.pipeline.pca.sampling import Sampling
 from napari_fbspca.pipeline.pca.settings import CtfMode
 from napari_fbspca.pipeline.pca.version_one import VersionOneAligner
 
@@ -33,7 +34,7 @@ class Preparation:
     """What is done to every image, as decided by the survey. Lengths are in input pixels."""
 
     shape: tuple[int, int]
-    side: int  # of the prepared images: the central square, binned
+    side: int  # of the central square, binned
     radius: float
     level: float
     scale: float
@@ -49,6 +50,7 @@ class Preparation:
     least_squares: bool = False
     photons: Photons | None = None  # if the noise is shot noise
     temperature: float = 1  # as `Particles` takes it
+    cycles: float = math.inf  # per radius: finer detail is left out
 
     @property
     def binning(self) -> float:
@@ -61,6 +63,17 @@ class Preparation:
     @property
     def binned_radius(self) -> float:
         return self.radius / self.binning
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        return Sampling(self.side, self.binned_radius, self.cycles)
+
+    def up_to(self, cycles: float) -> "Preparation":
+        """For a pass that needs no finer detail. Counts and least squares always take it all."""
+        is_exact = (
+            self.photons or self.least_squares or isinstance(self.centring, VersionOneAligner)
+        )
+        return self if is_exact else replace(self, cycles=self.sampling.up_to(cycles).cycles)
 
     @property
     def corrects_amplitudes(self) -> bool:
@@ -75,7 +88,9 @@ class Preparation:
 
     def with_temperature(self, counts: Images) -> "Preparation":
         """Measured on prepared images."""
-        stabilised = self._stabilised(fourier.forward(counts), self.band(COARSE_CYCLES))
+        stabilised = self._stabilised(counts)
+        rim = self.side // 2 - (window := self.band(COARSE_CYCLES).side) // 2
+        stabilised = stabilised[:, rim : rim + window, rim : rim + window]
         return replace(self, temperature=photons.concentration(stabilised))
 
     def shot_noise(self, basis: Basis, mean: Array) -> ShotNoise | None:
@@ -86,22 +101,26 @@ class Preparation:
         return ShotNoise.under(basis, mean, self._pedestal, photon)
 
     def prepare(self, stack: Stack) -> Batch:
+        """Its images are on the grid of `sampling`."""
         batch = self.normalise(stack)
+        batch = replace(batch, images=self.sampling.shrunk(batch.images))
         flips = batch.ctf is not None and self.ctf in ("full", "flip")
-        filters = flips or self.whitening is not None or self.centring is not None
-        if not filters and batch.shifts is None and self.binning == 1:
-            return batch
-        spectra = fourier.resize(fourier.forward(batch.images), self.side)
-        if flips or self.whitening is not None:
-            spectra *= self._filter(batch.ctf if flips else None)
-        if batch.shifts is not None:
-            fourier.shift(spectra, batch.shifts)
+        if flips or self.whitening is not None or batch.shifts is not None:
+            spectra = fourier.forward(batch.images)
+            if flips or self.whitening is not None:
+                spectra *= self._filter(batch.ctf if flips else None)
+            if batch.shifts is not None:
+                self.sampling.shift(spectra, batch.shifts)
+            batch = replace(batch, images=fourier.backward(spectra))
         if isinstance(self.centring, Matcher):
-            particles = self.particles(batch, spectra, self.centring.templates.band)
-            return batch.moved(spectra, self.centring(particles).expected_shifts)
-        if self.centring is not None:
-            return batch.moved(spectra, self.centring.find(spectra))
-        return replace(batch, images=fourier.backward(spectra))
+            particles = self.particles(batch, self.centring.templates.band)
+            return self.moved(batch, self.centring(particles).expected_shifts)
+        return self.moved(batch, self.centring.find(batch.images)) if self.centring else batch
+
+    def moved(self, batch: Batch, shifts: Shifts) -> Batch:
+        """Centred further."""
+        total = shifts if batch.shifts is None else batch.shifts + shifts
+        return replace(batch, images=self.sampling.shifted(batch.images, shifts), shifts=total)
 
     def normalise(self, stack: Stack) -> Batch:
         """The steps in real space: scale, background level, outliers."""
@@ -126,17 +145,18 @@ class Preparation:
         parameters = None if self.ctf == "off" else stack.metadata.ctf
         return Batch(images, levels, shifts, parameters, usable, hot_pixels, streaked)
 
-    def expand(self, batch: Batch, transform: Transform, blocks: int | None = None) -> Observed:
+    def expand(self, batch: Batch, blocks: int | None = None) -> Observed:
         """Algorithm 1, step 3; weighted by each particle's |CTF| if that is corrected."""
+        transform = self.sampling.transform()
         if self.least_squares:
             coefficients = transform.least_squares(batch.images)[:blocks]
         else:
             coefficients = transform.analyse(batch.images, blocks)
         if batch.ctf is None or not self.corrects_amplitudes:
             return Observed(coefficients)
-        steps = int(_CTF_SAMPLES_PER_PIXEL * self.binned_radius)
+        steps = int(_CTF_SAMPLES_PER_PIXEL * transform.basis.radius)
         premultiplied = self.ctf == "premultiplied"
-        frequencies = np.linspace(0, 0.5 / self.binning, steps + 1)
+        frequencies = np.linspace(0, 0.5 * self.sampling.zoom / self.binning, steps + 1)
         table = ctf.radial_magnitude(batch.ctf, frequencies, rms=premultiplied)
         power = []
         for block, functions in zip(coefficients, transform.basis.radial, strict=False):
@@ -151,18 +171,14 @@ class Preparation:
         window = min(self.side, 2 * math.ceil(_WIDEST_WINDOW * self.binned_radius / 2))
         return band_of(window, self.binned_radius, cycles)
 
-    def particles(
-        self, batch: Batch, spectra: Array, band: Band, *, linear: bool = False
-    ) -> Particles:
-        """For the matcher, from the spectra of prepared images. A dead frame is an empty box.
+    def particles(self, batch: Batch, band: Band, *, linear: bool = False) -> Particles:
+        """For the matcher. A dead frame is an empty box.
 
         Counts are stabilised, unless they must stay `linear` in the density, as a map's must.
         """
-        if self.photons is not None and not linear:
-            spectra = fourier.forward(self._stabilised(spectra, band))
-        elif band.side < self.side:
-            spectra = fourier.forward(self._window(fourier.backward(spectra.copy()), band))
-        values = band.crop(spectra) * batch.usable[:, None]
+        is_stabilised = self.photons is not None and not linear
+        images = self._stabilised(batch.images) if is_stabilised else batch.images
+        values = band.spectra(images, self.sampling.zoom) * batch.usable[:, None]
         columns, rows = band.waves.T / band.side
         magnitudes = self._ctf_magnitudes(batch, rows, columns)
         if self.ctf == "premultiplied":
@@ -175,22 +191,20 @@ class Preparation:
         """What `prepare` would make of these particles, if there were no noise."""
         if self.whitening is None and not self.corrects_amplitudes:
             return clean
-        rows, columns = fourier.frequencies(self.side)
+        rows, columns = self.sampling.frequencies
         factors = self._ctf_magnitudes(batch, rows, columns)
         factors = factors**2 if self.ctf == "premultiplied" else factors
-        whitening = self.whitening_at(fourier.magnitudes(self.side))
+        whitening = self.whitening_at(self.sampling.magnitudes)
         return fourier.backward(fourier.forward(clean) * (factors * whitening))
 
     def restore(self, images: Array, batch: Batch, *, binned: bool = False) -> Array:
         """Put prepared images, which may be overwritten, in register with the batch's raw ones."""
         shape = self.binned_shape if binned else self.shape
-        if batch.shifts is not None or min(shape) != self.side:
-            spectra = fourier.forward(images)
-            if batch.shifts is not None:
-                fourier.shift(spectra, -batch.shifts)
-            images = fourier.backward(fourier.resize(spectra, min(shape)))
+        if batch.shifts is not None:
+            images = self.sampling.shifted(images, -batch.shifts)
         # A frame that was left out shows its level alone, never the mean of the others.
         images *= (self.scale * batch.usable).astype(np.float32)[:, None, None]
+        images = self.sampling.enlarged(images, min(shape), is_disk=batch.shifts is None)
         images = embed(images, shape)
         images += batch.levels[:, None, None]
         return self.lit(images)
@@ -203,7 +217,7 @@ class Preparation:
         """Denoised, prepared images, given back the CTF that the raw ones have."""
         if batch.ctf is None:
             return images
-        rows, columns = (f / self.binning for f in fourier.frequencies(self.side))
+        rows, columns = (f / self.binning for f in self.sampling.frequencies)
         as_recorded = {
             "full": np.positive,
             "flip": np.sign,
@@ -218,12 +232,8 @@ class Preparation:
         """The light of the background, which the level has taken off."""
         return max(0, self.level - self.photons.zero) / self.scale if self.photons else 0
 
-    def _stabilised(self, spectra: Array, band: Band) -> Images:
-        return self._window(photons.stabilised(spectra, self._pedestal, self.binned_radius), band)
-
-    def _window(self, images: Images, band: Band) -> Images:
-        first = self.side // 2 - band.side // 2
-        return images[:, first : first + band.side, first : first + band.side]
+    def _stabilised(self, counts: Images) -> Images:
+        return photons.stabilised(fourier.forward(counts), self._pedestal, self.binned_radius)
 
     def _ctf_magnitudes(self, batch: Batch, rows: Array, columns: Array) -> Array:
         """(n or 1, ...): |CTF| where that is corrected, at frequencies of the prepared images."""
@@ -233,10 +243,10 @@ class Preparation:
 
     def _filter(self, parameters: Array | None) -> Array:
         """Whitening, with each particle's phases flipped if there are CTF parameters."""
-        whitening = self.whitening_at(fourier.magnitudes(self.side))
+        whitening = self.whitening_at(self.sampling.magnitudes)
         if parameters is None:
             return whitening
-        rows, columns = (f / self.binning for f in fourier.frequencies(self.side))
+        rows, columns = (f / self.binning for f in self.sampling.frequencies)
         signs = ctf.oscillation(parameters, rows, columns)
         return np.copysign(whitening, signs, out=signs)
 

@@ -24,17 +24,17 @@ class VersionOneAligner:
     noise_variance: float
     spread: float  # the shifts' standard deviation, in coarse pixels
 
-    def find(self, spectra: Array) -> Shifts:
+    def find(self, prepared: Array) -> Shifts:
         """The expected (right, down) that centres each image, in that image's pixels."""
         side = len(self.mean)
-        images = fourier.backward(fourier.resize(spectra, side).copy())
+        images = fourier.resized(prepared, side)
         upsample = _upsampler()
         log_odds = upsample @ self._log_likelihoods(images) @ upsample.T
         log_odds -= np.add.outer(_FINE_SHIFTS**2, _FINE_SHIFTS**2) / (2 * self.spread**2)
         odds = np.exp(log_odds - log_odds.max(axis=(1, 2), keepdims=True))
         odds /= odds.sum(axis=(1, 2), keepdims=True)
         shifts: Array = np.column_stack([odds.sum(axis=axis) @ _FINE_SHIFTS for axis in (1, 2)])
-        return shifts * float(spectra.shape[1] / side)
+        return shifts * float(prepared.shape[1] / side)
 
     def _log_likelihoods(self, images: Array) -> Array:
         """(images, down, right), for whole coarse pixels."""

@@ -10,17 +10,16 @@ from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core import fourier
 from napari_fbspca.core.classes.averages import Averages
 from napari_fbspca.core.matching.matches import POSE_NATS
-from napari_fbspca.core.matching.search import COARSE_CYCLES
+from napari_fbspca.core.matching.search import COARSE_CYCLES, FINE_CYCLES
 from napari_fbspca.core.picking.field import Field
 from napari_fbspca.core.picking.peaks import SPACING, Peaks, pooled, propose_threshold
 from napari_fbspca.core.types import Array, Images, Points
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.picks.picks import Picks
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.pipeline.classes.classification import Classification
+from napari_fbspca.pipeline.classes.classification import Classification, drawn
 from napari_fbspca.pipeline.pca.preparation import Preparation
 from napari_fbspca.pipeline.picking.candidates import Candidates
 from napari_fbspca.pipeline.running.runner import Runner, threads_for
@@ -52,7 +51,7 @@ def pick_by_averages(
     )
     owners = np.repeat(np.arange(len(places)), list(map(len, places)))
     screened = replace(picks.moved_to(owners, np.concatenate(places)), optics=stack.given)
-    judge = _Judge(replace(plan, use_origins=False), classes.averages, kept)
+    judge = _Judge(replace(plan.up_to(FINE_CYCLES), use_origins=False), classes.averages, kept)
     judged = runner.batches("Matching", judge, screened.boxed(stack.shape[1], is_inverted))
     shifts, scores = map(np.concatenate, zip(*judged, strict=True))
     points, peaks = screened.centres - shifts[:, ::-1], []
@@ -71,14 +70,12 @@ class _Screen:
 
     @classmethod
     def of(cls, classes: Classification, averages: Averages, is_inverted: bool) -> Self:
-        plan, transform = classes.fitted.preparation, classes.fitted.transform
+        plan = classes.fitted.preparation
         templates = averages.templates.within(plan.band(COARSE_CYCLES))
         scales = np.sqrt(templates.precisions)
         components, variances = templates.principal_components(_COMPONENTS, scales)
         expansions = np.concatenate([templates.mean[None] * scales, components])
-        coefficients = transform.basis.zeros(len(expansions), templates.band.orders.max() + 1)
-        templates.band.into_coefficients(expansions * (-1 if is_inverted else 1), coefficients)
-        patterns = transform.synthesise(coefficients, plan.side)
+        patterns = drawn(plan, templates.band, expansions * (-1 if is_inverted else 1))
         return cls(patterns, variances / (1 + variances), plan.binning)
 
     def __call__(self, field: Field) -> Points:
@@ -99,9 +96,7 @@ class _Judge:
     def __call__(self, stack: Stack, start: int) -> tuple[Array, Array]:
         """The shifts that centre the boxes, and their scores; zero for a dropped class."""
         batch, band = self.plan.prepare(stack), self.averages.templates.band
-        matches = self.averages.matcher(
-            self.plan.particles(batch, fourier.forward(batch.images), band)
-        )
+        matches = self.averages.matcher(self.plan.particles(batch, band))
         shifts = matches.shifts[:, 0] + (0 if batch.shifts is None else batch.shifts)
         # A template that fits with z standard deviations gains z²/2, less the cost of its pose.
         scores = np.sqrt(2 * (matches.log_evidence + POSE_NATS).clip(0))

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_fbspca.core.maps.halves import THRESHOLD, Agreement
-from napari_fbspca.core.pca.rank import noise_edge
 from napari_fbspca.core.pca.spectrum import Spectrum
 from napari_fbspca.core.pca.symmetry import outstanding_k, shares_by_k
 from napari_fbspca.pipeline.report.markup import Markup, tag
@@ -63,7 +62,7 @@ def spectrum_chart(spectrum: Spectrum) -> Markup:
         np.log10((b.eigenvalues[: b.rank + _NOISE_SHOWN] / spectrum.noise_variance).clip(0.1))
         for b in blocks
     ]
-    edges = np.log10([noise_edge(len(block.eigenvalues), block.samples) for block in blocks])
+    edges = np.log10([block.edge for block in blocks])
     axes = _Axes(len(blocks), -0.15, max(0.3, *edges, *map(max, heights)) + 0.1)
     points = [
         tag("circle", cx=axes.x(k), cy=axes.y(h), r=2.5, class_="signal" if l < b.rank else "noise")

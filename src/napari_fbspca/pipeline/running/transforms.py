@@ -1,31 +1,60 @@
 """Transforms are shared within a process, since their tables are large and take time."""
 
+import math
 import threading
 from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import Generic, TypeVar
 from weakref import WeakValueDictionary
 
 from napari_fbspca.core.basis.functions import Basis
 from napari_fbspca.core.basis.transform import Transform
 from napari_fbspca.pipeline.running.runner import HEARTBEAT_SECONDS, Runner
 
+T = TypeVar("T")
+
 _LABEL = "Preparing the basis"
-_building = threading.Lock()
-_in_use: WeakValueDictionary[float, Transform] = WeakValueDictionary()
-_latest: deque[Transform] = deque(maxlen=1)  # stays for the next run, even if nothing uses it
+_LARGE_RADIUS = 64  # from here, tables take over 10 MB
+_SMALL_ONES_KEPT = 6
 
 
-def transform_for(radius: float, runner: Runner | None = None) -> Transform:
-    if (transform := _in_use.get(radius)) is not None:
-        return transform
+class _Shared(Generic[T]):
+    """The latest large one and a few small ones stay for the next run, even if unused."""
+
+    def __init__(self) -> None:
+        self._building = threading.Lock()
+        self._in_use: WeakValueDictionary[tuple[float, float], T] = WeakValueDictionary()
+        self._large, self._small = deque[T](maxlen=1), deque[T](maxlen=_SMALL_ONES_KEPT)
+
+    def get(self, radius: float, cycles: float, runner: Runner, build: Callable[[], T]) -> T:
+        if (found := self._in_use.get((radius, cycles))) is not None:
+            return found
+        while not self._building.acquire(timeout=HEARTBEAT_SECONDS):
+            runner.progress(_LABEL, 0, 1)
+        try:
+            if (found := self._in_use.get((radius, cycles))) is None:
+                if is_large := min(radius, 2 * cycles) > _LARGE_RADIUS:
+                    self._large.clear()
+                found = self._in_use[radius, cycles] = build()
+                (self._large if is_large else self._small).append(found)
+            return found
+        finally:
+            self._building.release()
+
+
+_bases, _transforms = _Shared[Basis](), _Shared[Transform]()
+
+
+def basis_for(radius: float, cycles: float = math.inf, runner: Runner | None = None) -> Basis:
     runner = runner or Runner()
-    while not _building.acquire(timeout=HEARTBEAT_SECONDS):
-        runner.progress(_LABEL, 0, 1)
-    try:
-        if (transform := _in_use.get(radius)) is None:
-            _latest.clear()
-            basis = Basis.build(radius, mapper=runner.mapper(_LABEL))
-            transform = _in_use[radius] = Transform.build(basis, runner.mapper(_LABEL))
-            _latest.append(transform)
-        return transform
-    finally:
-        _building.release()
+    build = partial(Basis.build, radius, cycles, mapper=runner.mapper(_LABEL))
+    return _bases.get(radius, cycles, runner, build)
+
+
+def transform_for(
+    radius: float, cycles: float = math.inf, runner: Runner | None = None
+) -> Transform:
+    runner = runner or Runner()
+    build = partial(Transform.build, basis_for(radius, cycles, runner), runner.mapper(_LABEL))
+    return _transforms.get(radius, cycles, runner, build)
