@@ -52,7 +52,11 @@ def test_from_png_files_to_classes_and_back_onto_the_image(user, tmp_path):
     assert not points.visible
     user["colouring"].setCurrentText("kept green, dropped red")
     assert list(points.border_color[:, :2].argmax(axis=1)[:2]) == [0, 1]  # the point on nothing
-    assert points.features["confidence"][0] < 0.5 < points.features["confidence"].median()
+    assert (
+        points.features["fbspca confidence"][0]
+        < 0.5
+        < points.features["fbspca confidence"].median()
+    )
     user["in_place"].setChecked(True)
     user["image"].setValue(1)
     user.wait()
@@ -83,6 +87,14 @@ def test_points_come_from_any_layer_or_from_a_file_with_its_ctfs(user, tmp_path)
         user.finish("load_points")
     assert list(user.pixels("field particles")[:, 10, 10]) == [image[200, 100], image[50, 300]]
     assert "x is taken as the column" in user.text
+    assert user["box"].value() == 20
+
+    points = user.viewer.layers["field picks"]
+    user.viewer.layers["field"].scale = 3, 3
+    assert list(points.data_to_world(points.data[0])) == [610, 300]
+    points.remove([0, 1])
+    user.settle()
+    assert "field particles" not in user.layer_names
 
     user.viewer.layers.clear()
     save_mrc(tmp_path / "a.mrc", image, 2.0)

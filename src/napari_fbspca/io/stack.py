@@ -201,8 +201,11 @@ def as_stack(images: Any, name: str = "the images", pixel_size: float | None = N
         return images
     if isinstance(images, str | Path):
         raise InputError(f"{images}: this is a path, not images. Pass it to open_stack first.")
-    array = images if hasattr(images, "shape") else np.asarray(images)
     with about(name):
+        try:
+            array = images if hasattr(images, "shape") else np.asarray(images)
+        except ValueError:
+            raise InputError("they differ in size. Give images of one size at a time.") from None
         if len(array.shape) == 2:
             array = np.asarray(array)[None]
         if len(array.shape) < 2 or np.dtype(array.dtype).kind not in "biuf":

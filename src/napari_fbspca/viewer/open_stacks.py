@@ -135,8 +135,11 @@ class OpenStacks:
 
     def present_boxes(self, picking: Picking, stack: Stack, limits: tuple[float, float]) -> None:
         if picking.image in self.viewer.layers:
-            self.source = None  # so that even the same layer counts as new
-            self.choose(self.pickings.put(picking, stack, limits))
+            layer = self.pickings.put(picking, stack, limits)
+            self.pickings.leave_canvas()
+            self.source = layer
+            self.source_changed.emit()
+            self.view_changed.emit()
 
     def optics_for(self, source: Layer, stack: Stack, optics: Optics) -> Callable[[], Stack]:
         """What gives the source's stack again with these optics, for a worker to call."""
@@ -181,7 +184,7 @@ class OpenStacks:
         picking, shown = self.picking, self.source if self.source in self._earlier else None
         if picking is not None:
             shown = picking.image if self.pickings.has_canvas(picking) else self.source
-        if shown is not None and shown.visible and shown.ndim > 2:
+        if shown is not None and shown.visible and 2 < shown.ndim <= self.viewer.dims.ndim:
             dims, last = self.viewer.dims, shown.extent.world[1, -3]
             if dims.point[-3] > last:
                 dims.set_point(dims.ndim - 3, last)
@@ -243,7 +246,7 @@ class OpenStacks:
             return
         layer.events.name.connect(self._on_renamed)
         self.layers_changed.emit()
-        if layer.ndim > 2 or self.source is None or self.awaits_picking:
+        if layer.ndim > 2 or self.source is None or self.picking is not None:
             self.choose(layer)
 
     def _on_renamed(self) -> None:

@@ -9,6 +9,7 @@ from napari.layers import Points as PointsLayer
 from napari.utils.colormaps import ensure_colormap
 
 from napari_fbspca.core.types import Array, Points
+from napari_fbspca.errors import InputError
 from napari_fbspca.io.optics import Optics
 from napari_fbspca.io.picks.micrographs import micrographs_of
 from napari_fbspca.io.picks.picks import Picks, join_points, split_points
@@ -26,7 +27,7 @@ from napari_fbspca.viewer.whole_images import (
 )
 
 _UNKNOWN, _KEPT, _DROPPED = (0.6, 0.6, 0.6, 1), (0.2, 0.88, 0.42, 1), (0.95, 0.28, 0.3, 1)
-_FEATURES = ["class", "confidence"]
+_FEATURES = ["fbspca class", "fbspca confidence"]
 _HUE_STEP = 0.382  # the golden angle, which keeps any number of hues apart
 _PLANE_STEP = 2**20  # more rows than any image has
 
@@ -51,6 +52,8 @@ class Picking:
         self.threshold = 0.0
         self._proposed = self._refused = np.zeros(0, complex)  # as `_keys`
         self._listed: Picks | None = None  # what a file said; it has the CTFs
+        for event in image.events.scale, image.events.translate, image.events.units:
+            event.connect(self._stay_on_image)
 
     @property
     def points(self) -> Layer | None:
@@ -88,15 +91,20 @@ class Picking:
         self._on_edit(self)
 
     def adopt_file(self, picks: Picks) -> None:
+        """The points on other images stay, unless the file has CTFs, which those would lack."""
         diameter = diameter_for(picks, self.shape) if picks.box else self.diameter
-        self._add_layer(picks.owners, picks.points, diameter, {PICKS: picks})
+        owners, points = self._placed()
+        stay = ~np.isin(owners, picks.owners) & (not (picks.listed and picks.listed.ctf))
+        both = np.append(owners[stay], picks.owners), np.vstack([points[stay], picks.points])
+        self._add_layer(*both, diameter, {PICKS: picks})
 
     def adopt(self, candidates: Candidates) -> None:
         """Points that the picker did not make stay as they are, in a layer of their own."""
         if self.points is None or self.candidates is None:
-            self._proposed = self._refused = np.zeros(0, complex)
+            self._proposed = np.zeros(0, complex)
             self._add_layer(np.zeros(0, int), np.zeros((0, 2)), self.diameter, {})
-        self.candidates = candidates
+        self._proposed = np.intersect1d(self._proposed, _keys(*self._placed()))
+        self.candidates, self._refused = candidates, np.zeros(0, complex)
         self.set_threshold(candidates.proposed)
 
     def set_threshold(self, threshold: float) -> None:
@@ -118,7 +126,7 @@ class Picking:
 
     def resize(self, diameter: int) -> None:
         self.diameter = diameter
-        if (layer := self.points) is not None and (self.candidates or PICKS in layer.metadata):
+        if (layer := self._own_layer) is not None:
             layer.size = layer.current_size = diameter
 
     def colour(self, colouring: Colouring, outcome: Outcome | None) -> None:
@@ -149,7 +157,23 @@ class Picking:
         layer.features = layer.features.assign(**columns)
         layer.feature_defaults = layer.feature_defaults.assign(**dict.fromkeys(columns, np.nan))
 
+    @property
+    def _own_layer(self) -> Layer | None:
+        """The points, unless the user made their layer."""
+        layer = self.points
+        return layer if layer is not None and (self.candidates or PICKS in layer.metadata) else None
+
+    def _stay_on_image(self) -> None:
+        if (layer := self._own_layer) is not None:
+            for name, value in placement(self.image, len(self.shape)).items():
+                setattr(layer, name, value)
+
     def _placed(self) -> tuple[Array, Points]:
+        if self.points is not None and self.points.ndim < len(self.shape) and self.shape[0] > 1:
+            raise InputError(
+                f"{self.points.name}: its points do not say which image they are on. Choose none "
+                f"under Points; or select {self.image.name}, and make a new Points layer."
+            )
         data = np.zeros(0) if self.points is None else in_pixels_of(self.image, self.points)
         return split_points(self.image.name, self.shape, data)
 

@@ -142,16 +142,14 @@ class Pickings:
     def _follow(self, picking: Picking) -> None:
         if (layer := self.stack_of(picking)) is not None:
             old, active = stack_of(layer), self._viewer.layers.selection.active
-            self.is_following = True
+            is_inverted, self.is_following = old.metadata.inverted is not None, True
             try:
-                with suppress(InputError):  # as while there are no points; Extract says why
-                    self.put(
-                        picking,
-                        picking.picks(old.given).boxed(
-                            old.shape[1], old.metadata.inverted is not None
-                        ),
-                        tuple(layer.contrast_limits),
-                    )
+                stack = picking.picks(old.given).boxed(old.shape[1], is_inverted)
+                self.put(picking, stack, tuple(layer.contrast_limits))
+            except InputError:  # as when no point is left; Extract says why
+                del self._latest[picking]
+                if layer not in self.in_use:
+                    self._viewer.layers.remove(layer)
             finally:
                 self.is_following, self._viewer.layers.selection.active = False, active
         self._changed()

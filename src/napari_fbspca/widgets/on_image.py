@@ -45,10 +45,12 @@ class OnImage:
         ]
         self._drawn: object = None
         self._soon = once_soon(self.jobs, self._on_slider)
+        self._forget = once_soon(self.jobs, self._forget_results)
         stacks.viewer.dims.events.current_step.connect(self._on_step)
 
     def on_closed(self) -> None:
         self._soon.stop()
+        self._forget.stop()
         self._stacks.viewer.dims.events.current_step.disconnect(self._on_step)
 
     def refresh(self) -> None:
@@ -60,8 +62,9 @@ class OnImage:
         uses = len(picking.shape) == 3 and count > 1, is_cut, has_classes, has_classes
         for row, has_use in zip(self._rows, uses, strict=True):
             row.setVisible(has_use)
-        if not has_classes:
-            self._colouring.display(Colouring.PLAIN)
+        if not is_cut and (self._drawn or self._colouring.choice is not Colouring.PLAIN):
+            self._drawn = None
+            self._forget.start()
         self._number.display(self._current(picking), 0, count - 1)
 
     def show(self) -> None:
@@ -107,6 +110,14 @@ class OnImage:
     def _on_slider(self) -> None:
         self.refresh()
         if self._in_place.isChecked() and self._stacks.pickings.has_canvas(self._stacks.picking):
+            self.show()
+
+    def _forget_results(self) -> None:
+        """The stack in hand has none."""
+        self._colouring.display(Colouring.PLAIN)
+        if (picking := self._stacks.picking) is not None:
+            self._colour(picking)
+        if self._stacks.pickings.has_canvas(picking):
             self.show()
 
     def _on_colouring(self, colouring: Colouring) -> None:

@@ -12,6 +12,9 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from napari_fbspca import open_stack, save_selection
+from napari_fbspca.io.optics import Optics
+from napari_fbspca.io.picks.micrographs import micrographs_of
+from napari_fbspca.io.picks.opening import load_picks
 from napari_fbspca.io.picks.picks import Picks
 from napari_fbspca.io.picks.tables import read_table
 from tests.synthetic import CTF, add_noise, particles, pasted, plain_star, save_mrc, scattered
@@ -115,7 +118,7 @@ def test_a_folder_pairs_each_file_with_the_image_of_its_name(tmp_path):
         ("x,y\n900,900", "outside their image"),
         ("x [nm],y [nm]\n9,9", "--pixel-size"),
         ("x,y,slice\n9,9,2", "there are only 1"),
-        ("file,x,y\nb.mrc,9,9", "--data-dir"),
+        ("file,x,y\na_2.mrc,9,9", "--data-dir"),
     ],
 )
 def test_a_bad_table_is_refused_with_its_name_and_the_cause(tmp_path, text, cause):
@@ -123,6 +126,15 @@ def test_a_bad_table_is_refused_with_its_name_and_the_cause(tmp_path, text, caus
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(ValueError, match=f"a.csv: .*{cause}"):
         open_stack(tmp_path / "a.csv", box=24)
+
+
+def test_points_are_loaded_onto_the_open_image_that_they_name(tmp_path):
+    files = [save_mrc(tmp_path / f"q{number}.mrc", IMAGE) for number in (1, 2)]
+    images, table = micrographs_of(open_stack(files)), tmp_path / "Results.csv"
+    table.write_text(" ,Label,X,Y,Slice\n1,q2.mrc,100,200,1")
+    assert list(load_picks([table], images, Optics()).owners) == [1]
+    with pytest.raises(ValueError, match="no open image is named like q2"):
+        load_picks([table], images[:1], Optics())
 
 
 def test_a_box_is_asked_for_and_is_refused_for_a_stack(tmp_path):

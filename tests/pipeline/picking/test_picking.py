@@ -34,6 +34,12 @@ def test_noise_alone_gives_next_to_no_picks(rng, blur):
     assert pick(np.ones((99, 99)), 24).shape == (0, 2)
 
 
+def test_a_blank_border_does_no_harm():
+    image = 50 + add_noise(pasted(400, POINTS, [DISK] * len(POINTS)), 1)
+    found = pick(np.pad(image, ((0, 0), (90, 0))), 24) - (0, 90)
+    assert matched(found, POINTS, 2.5) > 0.97 < matched(POINTS, found, 2.5)
+
+
 def test_several_images_give_the_image_first_and_a_threshold_picks_the_best():
     image = add_noise(pasted(400, POINTS, [DISK] * 20 + [3 * DISK] * 20), 1)
     images = np.array([np.full_like(image, np.nan), image])

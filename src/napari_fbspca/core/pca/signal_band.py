@@ -14,7 +14,7 @@ from napari_fbspca.core.pca.spectrum import Block, Spectrum, leading_axes
 from napari_fbspca.core.types import Array, Mapper
 
 # Shares of the filter's error. The first is 0.013 dB.
-_NEGLIGIBLE, _AT_THE_EDGE = 0.003, 0.01
+_NEGLIGIBLE, _AT_THE_EDGE = 0.003, 0.02
 _EDGE = 0.85  # of a band
 _QUIET = 0.7  # of all functions' band: past this, a sample shows what chance adds
 _MOST_CHANCE = 4  # times the theory's, which holds for white noise and one CTF

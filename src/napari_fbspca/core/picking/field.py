@@ -20,6 +20,7 @@ _BACKGROUND = 0.5  # the width of the Gaussian that is taken off
 _REACH = 0.65  # of a template: the particle, and the gap around it
 _LEAST_REACH = 11  # pixels, over which a standard deviation is measured
 _BUSIEST = 0.05  # of the image
+_FAR = 3  # standard deviations
 _QUIETEST = 0.1  # of the mean variance: on no background, one stray photon must not be a particle
 
 
@@ -34,8 +35,9 @@ class Field:
     @classmethod
     def of(cls, image: Array, diameter: float) -> Self:
         binning = binning_for(diameter)
-        pixels, diameter = _standardised(binned(image, binning)), diameter / binning
-        pixels -= ndimage.gaussian_filter(pixels, _BACKGROUND * diameter)
+        pixels, diameter = binned(image, binning), diameter / binning
+        known = _known(pixels)
+        pixels = _without_background(pixels, known, _BACKGROUND * diameter)
         margin = max(_LEAST_REACH, _reach(diameter))
         padded = np.pad(pixels, margin, "reflect")
         shape = [fft.next_fast_len(length, real=True) for length in padded.shape]
@@ -45,8 +47,9 @@ class Field:
             _filtered(s, disk / disk.sum(), padded.shape) for s in (spectrum, squares)
         )
         variances = energies - means**2
-        typical = max(np.median(variances), _QUIETEST * variances.mean(), 1e-12)
-        excess = variances / max(np.quantile(variances, 1 - _BUSIEST), typical)
+        middle, busy = np.quantile(variances[known], [0.5, 1 - _BUSIEST]) if known.any() else (1, 1)
+        typical = max(middle, _QUIETEST * variances.mean(), 1e-12)
+        excess = variances / max(busy, typical)
         return cls(binning, diameter, padded, spectrum, np.sqrt(typical * excess.clip(1)))
 
     @property
@@ -96,11 +99,24 @@ def _reach(diameter: float) -> int:
     return round(_REACH * diameter)
 
 
-def _standardised(pixels: Array) -> Array:
-    """Of order one, where float32 holds their squares. Missing pixels get the mean."""
+def _known(pixels: Array) -> Array:
+    """Not NaN, and not in the blank border that aligning or stitching leaves."""
     known = np.isfinite(pixels)
+    level = np.where(known, pixels, 0)
+    is_flat = ndimage.maximum_filter(level, 3) == ndimage.minimum_filter(level, 3)
+    if not 0 < is_flat.mean() < 0.5:  # more is the dark background of photon counts
+        return known
+    rest = level[known & ~ndimage.maximum_filter(is_flat, 5)].astype(float)
+    is_blank = is_flat & (np.abs(level - rest.mean()) > _FAR * rest.std()) if rest.size else False
+    return np.asarray(known & ~ndimage.maximum_filter(is_flat & is_blank, 5))
+
+
+def _without_background(pixels: Array, known: Array, width: float) -> Array:
+    """Of order one, where float32 holds their squares; and zero where they are not known."""
     values = pixels[known].astype(float) if known.any() else np.zeros(1)
-    return np.where(known, (pixels - values.mean()) / (values.std() or 1), 0).astype(np.float32)
+    pixels = np.where(known, (pixels - values.mean()) / (values.std() or 1), 0).astype(np.float32)
+    shares = 1 if known.all() else ndimage.gaussian_filter(np.float32(known), width).clip(1e-3)
+    return np.asarray(known * (pixels - ndimage.gaussian_filter(pixels, width) / shares))
 
 
 def _filtered(spectrum: Array, kernel: Array, padded: tuple[int, ...]) -> Array:

@@ -15,7 +15,7 @@ from napari_fbspca.io.optics import Optics
 from napari_fbspca.io.picks import relion, tables
 from napari_fbspca.io.picks.coordinates import Convention, Coordinates
 from napari_fbspca.io.picks.micrographs import Micrograph, in_file
-from napari_fbspca.io.picks.pairing import Finder, best_match
+from napari_fbspca.io.picks.pairing import Finder, image_for
 from napari_fbspca.io.picks.picks import Picks
 from napari_fbspca.io.picks.placing import settled
 from napari_fbspca.io.source import BottomUp, reading
@@ -49,23 +49,29 @@ def load_picks(paths: Sequence[Path], micrographs: tuple[Micrograph, ...], optic
         planes[micrograph.title] = range(start, place + 1)
     for file in files:
         with reading(file.path):
-            names = dict.fromkeys(file.names or [""])
-            if file.planes is not None and len(names) == 1:  # as napari counts them in the layer
-                owners.append(_owners(file, dict.fromkeys(names, range(len(micrographs)))))
-                continue
-            is_only = len(planes) == len(names) == len(files) == 1
-            titles = {n: best_match(n or file.path.name, [*planes], is_only=is_only) for n in names}
-            if missing := [name or "it" for name, title in titles.items() if title is None]:
-                raise InputError(f"no open image is named like {missing[0]}. Use Open… instead.")
-            owners.append(
-                _owners(file, {name: planes[title or ""] for name, title in titles.items()})
-            )
+            images = _open_ones(file, planes, micrographs, is_only=len(files) == 1)
+            owners.append(_owners(file, images))
     if files[0].convention is Convention.RELION and any(map(_is_top_down_tiff, micrographs)):
         raise InputError(
             f"{paths[0]}: RELION counts the rows of a TIFF from the bottom, and these images are "
             "shown from the top. Use Open… on the STAR file, which opens them its way."
         )
     return _placed(files, micrographs, owners, optics)
+
+
+def _open_ones(
+    file: Coordinates, planes: dict[str, range], micrographs: Sequence[Micrograph], *, is_only: bool
+) -> dict[str, range]:
+    """As `_owners` takes them. `planes` is by title."""
+    names = [*dict.fromkeys(file.names or [""])]
+    titles = {name: image_for(name, file.path, [*planes]) for name in names}
+    if None not in titles.values():
+        return {name: planes[title or ""] for name, title in titles.items()}
+    has_no_name = names == [""] or (len(names) == 1 and micrographs[0].source.path is None)
+    if is_only and has_no_name and (len(planes) == 1 or file.planes is not None):
+        return {names[0]: range(len(micrographs))}  # as napari counts them in the layer
+    missing = next(name or "it" for name, title in titles.items() if title is None)
+    raise InputError(f"no open image is named like {missing}. Use Open… instead.")
 
 
 def _read_all(paths: Sequence[Path]) -> list[Coordinates]:

@@ -12,21 +12,23 @@ _SUFFIXES = IMAGE_SUFFIXES + PICTURE_SUFFIXES
 _USUAL_FOLDERS = "Micrographs", "micrographs", "images"
 
 
-def best_match(name: str, images: Sequence[str], *, is_only: bool = False) -> str | None:
-    """The image with whose name, or else stem, this name begins: "a.png" for "a_picks.csv".
+def image_for(name: str, listing: Path, images: Sequence[str]) -> str | None:
+    """The image that a file of coordinates names, with any suffix; of equal stems the first.
 
-    Of equal stems the first counts. If the two are the only ones, any name will do.
+    If it names none, the one with whose name or stem its own begins: "a.png" for "a_picks.csv".
     """
-    name = as_path(name).name.lower()
+    wanted = (as_path(name) if name else listing).name.lower()
 
     def length(image: str) -> int:
         for start in image.lower(), image.lower().rsplit(".", 1)[0]:
-            if name.startswith(start) and not name[len(start) :][:1].isalnum():  # a1 is not a10
+            rest = wanted.removeprefix(start)
+            is_same = rest == "" or rest in _SUFFIXES
+            if rest != wanted and (is_same if name else not rest[:1].isalnum()):  # a1 is not a10
                 return len(start)
         return 0
 
     best = max(images, key=length, default=None)
-    return best if best is not None and (length(best) or is_only) else None
+    return best if best is not None and length(best) else None
 
 
 class Finder:
@@ -38,7 +40,7 @@ class Finder:
     def images_of(self, file: Coordinates) -> dict[str, Path]:
         """By the name that is written; by "" if there is none."""
         if file.names is None:
-            return {"": self._by_name(file.path.name, file.path, is_only=True)}
+            return {"": self._by_name("", file.path)}
         names, roots = [*dict.fromkeys(file.names)], file.listed.roots if file.listed else ()
         try:
             return dict(
@@ -47,10 +49,10 @@ class Finder:
         except MissingStackError:  # some programs leave the suffix out, or convert the images
             if len({as_path(name).name for name in names}) < len(names):
                 raise
-            return {name: self._by_name(name, file.path, is_only=False) for name in names}
+            return {name: self._by_name(name, file.path) for name in names}
 
-    def _by_name(self, name: str, listing: Path, *, is_only: bool) -> Path:
-        if is_only and self._data_dir is not None and self._data_dir.is_file():
+    def _by_name(self, name: str, listing: Path) -> Path:
+        if not name and self._data_dir is not None and self._data_dir.is_file():
             return self._data_dir
         given = [self._data_dir] if self._data_dir else []
         # RELION keeps the micrographs' folder under the job's: Pick/job006/Movies/a_autopick.star.
@@ -63,13 +65,13 @@ class Finder:
             *parents[1:2],
         ]
         for folder in folders:
-            if match := best_match(name, self._images_in(folder)):
+            if match := image_for(name, listing, self._images_in(folder)):
                 return folder / match
-        for folder in [*given, listing.parent] * is_only:
+        for folder in [*given, listing.parent] * (not name):
             if len(images := self._images_in(folder)) == 1:
                 return folder / images[0]
         raise MissingStackError(
-            f"no image that is named like {as_path(name).name} was found beside it. "
+            f"no image that is named like {as_path(name).name or listing.name} was found. "
             "Point at the folder that has it: --data-dir, or Open… in the panel."
         )
 

@@ -60,8 +60,12 @@ class _Table:
     def numbers(self, place: int) -> Array:
         cells = self.text(place)
         values = np.array([_number(cell) for cell in cells])
-        bad = np.flatnonzero(~np.isfinite(values)).tolist() or _maybe_thousands(cells)
-        if bad:
+        if bad := _maybe_thousands(cells):
+            raise InputError(
+                f"line {self.lines[bad[0]]} has {cells[bad[0]]!r} among whole numbers, which may "
+                "be thousands or decimals. Write thousands without a mark, or add a decimal."
+            )
+        if bad := np.flatnonzero(~np.isfinite(values)).tolist():
             raise InputError(
                 f"line {self.lines[bad[0]]} has {cells[bad[0]][:40]!r} as a coordinate. "
                 "Write a plain number there, such as 1234.5, or remove the line."
@@ -217,7 +221,7 @@ def _number(text: str) -> float:
 
 def _maybe_thousands(cells: Sequence[str]) -> list[int]:
     """Where 1,234 stands among whole numbers or decimal points, its comma is no decimal one."""
-    suspects = [i for i, cell in enumerate(cells) if re.fullmatch(r"[1-9]\d?[.,]\d{3}", cell)]
+    suspects = [i for i, cell in enumerate(cells) if re.fullmatch(r"[1-9](\d?,|\.)\d{3}", cell)]
     mark = cells[suspects[0]][-4] if suspects else ""
     has_decimals = sum(mark in cell for cell in cells) > len(suspects)
     return [] if has_decimals or len(suspects) == len(cells) else suspects

@@ -33,7 +33,7 @@ _SAMPLE_PIXELS, _SAMPLE_IMAGES = 2**24, (192, 512)  # that tell which band holds
 _WORTH_A_SAMPLE, _SMALLEST_NARROWED = 4, 32  # times its images; and a radius, in pixels
 _NARROWEST = 8  # cycles per radius
 _FINDING = "Finding the components"
-_MARGIN = 1.3  # a whole stack shows finer detail than its sample does
+_MARGIN = 1.5  # a whole stack shows finer detail than its sample does
 _UNCENTRED_PREVIEW_IMAGES = 500  # more would not sharpen it, since the shifts blur it
 
 
@@ -92,7 +92,7 @@ def fit_surveyed(stack: Stack, surveyed: Survey, runner: Runner) -> Fitted:
         inner = _spectrum(plan, sums.moments, runner, outer.noise)
         if not outgrows(inner, plan.sampling.transform().basis.cycles, plan.cycles):
             return _fitted(stack, surveyed, plan, outer.around(inner), basis, sums)
-        plan = whole.up_to(_MARGIN**2 * plan.cycles)
+        plan = whole.up_to(_MARGIN * plan.cycles)
     # Steps 3 to 5: coefficients, their mean, and their covariance block by block.
     sums = _sums(stack, whole, runner)
     # Steps 6 and 8: eigenvectors, noise and ranks. Step 7 is `Fitted.eigenimage`.

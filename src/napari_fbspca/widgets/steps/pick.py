@@ -224,7 +224,8 @@ class PickStep(Step):
         def on_loaded(picks: Picks) -> None:
             self._on_image.show()
             picking.adopt_file(picks)
-            self._show_sizes()
+            if picks.box:
+                self._show_sizes()
             self._on_image.show()
 
         self._jobs.start(lambda _: load_picks(list(map(Path, names)), images, optics), on_loaded)
