@@ -97,15 +97,19 @@ def filtered(images, filters):
     return result
 
 
+def shifts(count, reach, seed=3):
+    return np.random.default_rng(seed).uniform(-reach, reach, (count, 2))
+
+
 def shifted(images, reach, seed=3):
     """Moved by up to `reach` pixels along each axis, uniformly."""
     side = images.shape[-1]
     ky, kx = fft.fftfreq(side)[:, None], fft.rfftfreq(side)
-    shifts = np.random.default_rng(seed).uniform(-reach, reach, (len(images), 2))
-    return filtered(images, (np.exp(-2j * np.pi * (ky * y + kx * x)) for x, y in shifts))
+    moves = shifts(len(images), reach, seed)
+    return filtered(images, (np.exp(-2j * np.pi * (ky * y + kx * x)) for x, y in moves))
 
 
-def with_ctf(name, clean, snr, groups=None):
+def with_ctf(name, clean, snr, groups=None, pixel_size=2.8):
     """A STAR file and its stack, with defocus from 1 to 3 µm; in `groups`, if given.
 
     The SNR is that of the images after the CTF.
@@ -113,11 +117,15 @@ def with_ctf(name, clean, snr, groups=None):
     count, side = clean.shape[:2]
     share = np.random.default_rng(2).random(count)
     defocus = 10_000 + 20_000 * (share if groups is None else (share * groups // 1 + 0.5) / groups)
-    save(f"{name}.mrcs", with_noise(filtered(clean, (ctf(side, d, d, 0) for d in defocus)), snr))
+    save(
+        f"{name}.mrcs",
+        with_noise(filtered(clean, (ctf(side, d, d, 0, pixel_size) for d in defocus)), snr),
+        pixel_size,
+    )
     optics = "OpticsGroup Voltage SphericalAberration AmplitudeContrast ImagePixelSize ImageSize"
     particles = "ImageName DefocusU DefocusV DefocusAngle OpticsGroup"
     lines = ["data_optics", "loop_", *(f"_rln{label}" for label in optics.split())]
-    lines += [f"1 300 2.7 0.1 2.8 {side}", "", "data_particles", "loop_"]
+    lines += [f"1 300 2.7 0.1 {pixel_size} {side}", "", "data_particles", "loop_"]
     lines += [f"_rln{label}" for label in particles.split()]
     lines += [f"{i}@{name}.mrcs {d:.2f} {d:.2f} 0 1" for i, d in enumerate(defocus, start=1)]
     (OUT / f"{name}.star").write_text("\n".join(lines) + "\n")

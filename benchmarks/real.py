@@ -93,12 +93,16 @@ def copy_of_betagal(name, images, pixel_size):
 
 
 def large():
+    scores(enlarged())
+
+
+def enlarged():
     """Padded in Fourier space with white noise, as strong as their own finest."""
     images = open_stack(BETAGAL)[:]
     finest = np.mean(np.abs(fft.rfft2(images, norm="ortho")[:, 26:32, 26:32]) ** 2)
     noise = np.random.default_rng(0).standard_normal((len(images), 256, 256), np.float32)
     noise *= 4 * np.sqrt(finest)
-    scores(copy_of_betagal("large", noise + resized(images - resized(noise, 64), 256), 0.885))
+    return copy_of_betagal("large", noise + resized(images - resized(noise, 64), 256), 0.885)
 
 
 def relion():

@@ -5,23 +5,20 @@ import math
 from functools import lru_cache
 
 import numpy as np
+import scipy
 
 from napari_fbspca.core.types import Array
 
 
 def forward(images: Array) -> Array:
     """Scaled so that cropping or padding the spectrum keeps the pixel values."""
-    from scipy import fft  # slow to import, and white, centred stacks never need it
-
-    return fft.rfft2(images, norm="forward")
+    return scipy.fft.rfft2(images, norm="forward")
 
 
 def backward(spectra: Array) -> Array:
     """The images; `spectra` may be overwritten."""
-    from scipy import fft
-
     side = spectra.shape[-2]
-    return fft.irfft2(spectra, (side, side), norm="forward", overwrite_x=True)
+    return scipy.fft.irfft2(spectra, (side, side), norm="forward", overwrite_x=True)
 
 
 def frequencies(side: int) -> tuple[Array, Array]:

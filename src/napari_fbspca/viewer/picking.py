@@ -5,6 +5,7 @@ from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
+import scipy
 from napari.layers import Points as PointsLayer
 from napari.utils.colormaps import ensure_colormap
 
@@ -198,7 +199,5 @@ def _keys(owners: Array, points: Points) -> Array:
 
 
 def _is_near(keys: Array, others: Array, distance: float) -> Array:
-    from scipy.spatial import KDTree
-
-    tree = KDTree(np.column_stack([others.real, others.imag]))
+    tree = scipy.spatial.KDTree(np.column_stack([others.real, others.imag]))
     return np.asarray(tree.query(np.column_stack([keys.real, keys.imag]))[0] < distance)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
+import scipy
 
 from napari_fbspca.core.matching.band import Band, as_complex, as_real
 from napari_fbspca.core.matching.matches import Matches
@@ -29,12 +30,10 @@ class ClassSums:
         cls, particles: Particles, templates: Templates, matches: Matches, mask: Array | None = None
     ) -> Self:
         """Of all particles, or of those that a mask marks."""
-        from scipy import sparse  # slow to import, and a plain fit never needs it
-
         band, weights = templates.band, matches.responsibilities
         weights = weights if mask is None else weights * mask[:, None]
         entries = weights.ravel(), matches.templates.ravel(), np.arange(weights.size + 1)
-        belonging = sparse.csc_array(entries, shape=(len(templates), weights.size))
+        belonging = scipy.sparse.csc_array(entries, shape=(len(templates), weights.size))
         aligned = as_real(matches.aligned(matches.expansions, band.orders))
         precisions = band.sum_by_shell(particles.weighted(band, templates.noise).precisions)
         right, down = np.moveaxis(matches.shifts, -1, 0)

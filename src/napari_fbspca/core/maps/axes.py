@@ -1,8 +1,7 @@
 """Finding a density's axes of symmetry, and putting them where its point group has them."""
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial.transform import Rotation
+import scipy
 
 from napari_fbspca.core.types import Array, Rotations, Volume
 
@@ -17,18 +16,20 @@ def on_its_axes(volume: Volume, group: Rotations, rng: np.random.Generator) -> V
     masses = volume[tuple(dense.T)].astype(float)
     centre = masses @ dense / masses.sum()
     probes = rng.choice(dense, _PROBES, p=masses / masses.sum()) - centre
-    frames = Rotation.random(_FRAMES, rng).as_matrix()
+    frames = scipy.spatial.transform.Rotation.random(_FRAMES, rng).as_matrix()
     operations = rng.permutation(group[:, ::-1, ::-1])[:_OPERATIONS]  # as (z, y, x)
     overlaps = sum(
         _density_at(volume, centre + probes @ frames @ g @ frames.mT) for g in operations
     )
     frame = frames[np.argmax(overlaps)]
     offset = centre - frame @ np.full(3, len(volume) // 2)
-    upright: Volume = ndimage.affine_transform(volume, frame, offset).clip(0)
+    upright: Volume = scipy.ndimage.affine_transform(volume, frame, offset).clip(0)
     return upright
 
 
 def _density_at(volume: Volume, points: Array) -> Array:
     """The sum over each of the (frames, probes, 3) sets."""
-    sums: Array = ndimage.map_coordinates(volume, np.moveaxis(points, -1, 0), order=1).sum(axis=1)
+    sums: Array = scipy.ndimage.map_coordinates(volume, np.moveaxis(points, -1, 0), order=1).sum(
+        axis=1
+    )
     return sums

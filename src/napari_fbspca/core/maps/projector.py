@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import fft, sparse
+import scipy
 
 from napari_fbspca.core.maps.views import Views
 from napari_fbspca.core.maps.volume import SPAN, positions, side_for
@@ -23,7 +23,7 @@ class Projector:
     band: Band
     views: Views
     side: int  # of its volumes
-    _slices: sparse.csr_array  # (views · frequencies, side³)
+    _slices: "scipy.sparse.csr_array"  # (views · frequencies, side³)
 
     @classmethod
     def of(cls, band: Band, views: Views) -> Self:
@@ -41,7 +41,7 @@ class Projector:
 
     def project(self, volume: Volume) -> Expansions:
         """(views, functions)."""
-        spectrum = fft.fftn(fft.ifftshift(volume * self._sharpening), norm="forward")
+        spectrum = scipy.fft.fftn(scipy.fft.ifftshift(volume * self._sharpening), norm="forward")
         slices = as_complex(self._slices @ as_real(spectrum.reshape(-1, 1)))
         # The band lacks the frequency zero, which is the same in every view.
         level = np.float32(spectrum[0, 0, 0].real / (np.sqrt(2) * self.band.side))
@@ -53,7 +53,9 @@ class Projector:
         """The transpose of `project`, but for the frequency zero, times the number of voxels."""
         slices = as_real(self.band.render(self._scale * expansions).reshape(-1, 1))
         spectrum = as_complex(self._slices.T @ slices).reshape((self.side,) * 3)
-        volume: Volume = fft.fftshift(fft.ifftn(spectrum, norm="forward").real) * self._sharpening
+        volume: Volume = (
+            scipy.fft.fftshift(scipy.fft.ifftn(spectrum, norm="forward").real) * self._sharpening
+        )
         return volume
 
     def precisions(self, by_shell: Array) -> Array:
@@ -76,7 +78,7 @@ class Projector:
         return factors
 
 
-def _interpolation(points: Array, side: int) -> sparse.csr_array:
+def _interpolation(points: Array, side: int) -> "scipy.sparse.csr_array":
     """Trilinear, on a periodic grid. Each row of the (x y z, rows, copies) points gives a mean."""
     _, rows, copies = points.shape
     weights, columns = np.full((1, rows, copies), 1 / copies, "f4"), np.zeros((1, 1, 1), np.int32)
@@ -87,4 +89,4 @@ def _interpolation(points: Array, side: int) -> sparse.csr_array:
         columns = (side * columns[:, None] + places.astype(np.int32) % side).reshape(weights.shape)
     starts = np.arange(rows + 1, dtype=np.int32) * np.int32(8 * copies)
     entries = weights.swapaxes(0, 1).ravel(), columns.swapaxes(0, 1).ravel(), starts
-    return sparse.csr_array(entries, shape=(rows, side**3))
+    return scipy.sparse.csr_array(entries, shape=(rows, side**3))

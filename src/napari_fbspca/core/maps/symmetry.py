@@ -4,7 +4,7 @@ import re
 from functools import lru_cache
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from napari_fbspca.core.types import Rotations
 from napari_fbspca.errors import InputError
@@ -21,6 +21,8 @@ _RELIONS_FRAMES = {  # its x, y and z in SciPy's frame, where the two differ
 @lru_cache(maxsize=4)
 def point_group(name: str) -> Rotations:
     """The main axis is z, and a two-fold axis across it is x. In T that one is in the yz plane."""
+    if name == "C1":  # every command asks for this one, and need not wait for SciPy
+        return np.eye(3)[None]
     cyclic = re.fullmatch("[CD]([1-9][0-9]?)", name)
     if name not in ("T", "O", "I") and not (cyclic and int(cyclic[1]) <= HIGHEST_ORDER):
         raise InputError(
@@ -28,6 +30,6 @@ def point_group(name: str) -> Rotations:
             f"{HIGHEST_ORDER}, such as C3 or D2, or T, O or I."
         )
     frame = _RELIONS_FRAMES.get(name, np.eye(3))
-    scipys = Rotation.create_group(name)  # type: ignore[arg-type]
+    scipys = scipy.spatial.transform.Rotation.create_group(name)  # type: ignore[arg-type]
     group: Rotations = frame @ scipys.as_matrix() @ frame.T
     return group

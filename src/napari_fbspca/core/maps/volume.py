@@ -8,7 +8,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from napari_fbspca.core.grid import ring_means
 from napari_fbspca.core.types import Array, Volume
@@ -19,7 +19,7 @@ SHELLS_PER_CYCLE = 2  # the spectrum of what fits the ball changes no faster
 
 def side_for(cycles: float) -> int:
     """Of a cube whose spectrum reaches a voxel past this frequency."""
-    return 2 * fft.next_fast_len(math.ceil(SPAN * cycles) + 2, real=True)
+    return 2 * scipy.fft.next_fast_len(math.ceil(SPAN * cycles) + 2, real=True)
 
 
 def positions(side: int) -> Array:
@@ -53,11 +53,11 @@ def shell_means(values: Array) -> Array:
 
 def forward(volume: Volume) -> Array:
     """Half of the spectrum, scaled so that it is the same for any number of voxels."""
-    return fft.rfftn(volume, norm="forward")
+    return scipy.fft.rfftn(volume, norm="forward")
 
 
 def backward(spectrum: Array) -> Volume:
-    return fft.irfftn(spectrum, (len(spectrum),) * 3, norm="forward")
+    return scipy.fft.irfftn(spectrum, (len(spectrum),) * 3, norm="forward")
 
 
 def low_passed(volume: Volume, cycles: float) -> Volume:

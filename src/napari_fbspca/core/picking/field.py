@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 
 from napari_fbspca.core.grid import binned, coordinates, radii, ring_means
 from napari_fbspca.core.types import Array, Points
@@ -40,8 +40,8 @@ class Field:
         pixels = _without_background(pixels, known, _BACKGROUND * diameter)
         margin = max(_LEAST_REACH, _reach(diameter))
         padded = np.pad(pixels, margin, "reflect")
-        shape = [fft.next_fast_len(length, real=True) for length in padded.shape]
-        spectrum, squares = fft.rfft2(padded, shape), fft.rfft2(padded**2, shape)
+        shape = [scipy.fft.next_fast_len(length, real=True) for length in padded.shape]
+        spectrum, squares = scipy.fft.rfft2(padded, shape), scipy.fft.rfft2(padded**2, shape)
         disk = radii(2 * margin + 1) <= margin
         means, energies = (
             _filtered(s, disk / disk.sum(), padded.shape) for s in (spectrum, squares)
@@ -65,7 +65,7 @@ class Field:
         """From a smooth, square image whose pixel is so many of the input's."""
         x, y = np.broadcast_arrays(*coordinates(len(self._radii)))
         places = np.array([-y, x]) * (self.binning / pixel) + len(image) // 2
-        return ndimage.map_coordinates(image, places, order=1)
+        return scipy.ndimage.map_coordinates(image, places, order=1)
 
     def scores(self, template: Array) -> Array:
         """With the template centred on each pixel."""
@@ -103,24 +103,28 @@ def _known(pixels: Array) -> Array:
     """Not NaN, and not in the blank border that aligning or stitching leaves."""
     known = np.isfinite(pixels)
     level = np.where(known, pixels, 0)
-    is_flat = ndimage.maximum_filter(level, 3) == ndimage.minimum_filter(level, 3)
+    is_flat = scipy.ndimage.maximum_filter(level, 3) == scipy.ndimage.minimum_filter(level, 3)
     if not 0 < is_flat.mean() < 0.5:  # more is the dark background of photon counts
         return known
-    rest = level[known & ~ndimage.maximum_filter(is_flat, 5)].astype(float)
+    rest = level[known & ~scipy.ndimage.maximum_filter(is_flat, 5)].astype(float)
     is_blank = is_flat & (np.abs(level - rest.mean()) > _FAR * rest.std()) if rest.size else False
-    return np.asarray(known & ~ndimage.maximum_filter(is_flat & is_blank, 5))
+    return np.asarray(known & ~scipy.ndimage.maximum_filter(is_flat & is_blank, 5))
 
 
 def _without_background(pixels: Array, known: Array, width: float) -> Array:
     """Of order one, where float32 holds their squares; and zero where they are not known."""
     values = pixels[known].astype(float) if known.any() else np.zeros(1)
     pixels = np.where(known, (pixels - values.mean()) / (values.std() or 1), 0).astype(np.float32)
-    shares = 1 if known.all() else ndimage.gaussian_filter(np.float32(known), width).clip(1e-3)
-    return np.asarray(known * (pixels - ndimage.gaussian_filter(pixels, width) / shares))
+    shares = (
+        1 if known.all() else scipy.ndimage.gaussian_filter(np.float32(known), width).clip(1e-3)
+    )
+    return np.asarray(known * (pixels - scipy.ndimage.gaussian_filter(pixels, width) / shares))
 
 
 def _filtered(spectrum: Array, kernel: Array, padded: tuple[int, ...]) -> Array:
     """A padded image's product with a kernel, at each pixel of the image itself."""
-    shape = [fft.next_fast_len(length, real=True) for length in padded]
-    product = fft.irfft2(spectrum * fft.rfft2(np.flip(kernel).astype(np.float32), shape), shape)
+    shape = [scipy.fft.next_fast_len(length, real=True) for length in padded]
+    product = scipy.fft.irfft2(
+        spectrum * scipy.fft.rfft2(np.flip(kernel).astype(np.float32), shape), shape
+    )
     return product[len(kernel) - 1 : padded[0], len(kernel) - 1 : padded[1]]

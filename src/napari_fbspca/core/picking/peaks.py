@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import KDTree
+import scipy
 
 from napari_fbspca.core.types import Array, Points
 
@@ -34,7 +33,7 @@ class Peaks:
     @classmethod
     def of(cls, scores: Array, diameter: float, spacing: float = SPACING) -> Self:
         """To a fraction of a pixel, and clear of the edges."""
-        is_peak = (scores == ndimage.maximum_filter(scores, 3)) & (scores > LOWEST_SCORE)
+        is_peak = (scores == scipy.ndimage.maximum_filter(scores, 3)) & (scores > LOWEST_SCORE)
         rows, columns = np.nonzero(is_peak)
         around = np.pad(scores, 1, "reflect")
         vertices = [
@@ -47,7 +46,7 @@ class Peaks:
     def winners(self, spacing: float) -> Array:
         """The indices, highest first, of those with no higher winner nearer than this."""
         order = np.argsort(-self.scores, kind="stable")
-        pairs = KDTree(self.points[order]).query_pairs(spacing, output_type="ndarray")
+        pairs = scipy.spatial.KDTree(self.points[order]).query_pairs(spacing, output_type="ndarray")
         wins = np.ones(len(order), bool)
         for higher, lower in pairs[np.argsort(pairs[:, 0], kind="stable")].tolist():
             if wins[higher]:

@@ -64,10 +64,11 @@ class Draft:
         """Write images `start`, `start` + 1, ... Doing so twice does no harm."""
         pixels = np.ascontiguousarray(images, "<f4")
         with self.path.open("r+b") as file:
-            place = file.seek(self.offset + start * pixels[0].nbytes)
+            file.seek(self.offset + start * pixels[0].nbytes)
             file.write(pixels.data)
-            if hasattr(os, "posix_fadvise"):  # the disk then works while we do, and not after
-                os.posix_fadvise(file.fileno(), place, pixels.nbytes, os.POSIX_FADV_DONTNEED)
+            # The disk then works while we do, and the output does not push the input out of memory.
+            if hasattr(os, "posix_fadvise"):
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         return Statistics.of(pixels)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
+import scipy
 
 from napari_fbspca.core.picking.contrast import SURE, central_contrast
 from napari_fbspca.core.types import Array, Points
@@ -72,20 +73,16 @@ class Picks:
     @property
     def spacing(self) -> float:
         """The median distance to the nearest other place that was picked, in the fullest image."""
-        from scipy.spatial import KDTree
-
         places = np.unique(self.centres[self.owners == np.bincount(self.owners).argmax()], axis=0)
-        return float(np.median(KDTree(places).query(places, [2])[0]))
+        return float(np.median(scipy.spatial.KDTree(places).query(places, [2])[0]))
 
     def moved_to(self, owners: Array, points: Points) -> Self:
         """Other picks in the same micrographs. Each has the CTF of the nearest of these."""
         moved = replace(self, owners=owners, points=points)
         if self.listed is None or not len(points):
             return moved
-        from scipy.spatial import KDTree  # slow to import, and a stack of particles never needs it
-
         places = np.column_stack([self.owners * _FARTHEST, self.points])
-        found = KDTree(places).query(np.column_stack([owners * _FARTHEST, points]))
+        found = scipy.spatial.KDTree(places).query(np.column_stack([owners * _FARTHEST, points]))
         (distances, nearest), origins = map(np.asarray, found), self.listed.origins
         if origins is not None:  # they centre their own pick alone
             origins = replace(origins, values=origins.values[nearest] * (distances < 0.5)[:, None])

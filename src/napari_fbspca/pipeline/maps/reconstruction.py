@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from napari_fbspca.core.classes.residual import ResidualFilter
 from napari_fbspca.core.maps.halves import Agreement
@@ -43,7 +43,9 @@ class Poses:
     @property
     def euler_angles(self) -> Array:
         """(n, 3): RELION's rot, tilt and psi, in degrees."""
-        angles: Array = Rotation.from_matrix(self.rotations.mT).as_euler("ZYZ", degrees=True)
+        angles: Array = scipy.spatial.transform.Rotation.from_matrix(self.rotations.mT).as_euler(
+            "ZYZ", degrees=True
+        )
         return angles
 
 

@@ -1,8 +1,8 @@
 """From raw images to coefficients, and from prepared images back to the input's units."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from napari_fbspca.core.pca.spectrum import Spectrum
 from napari_fbspca.core.types import Array, Images, Shifts
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.batch import Batch, read_squares
+from napari_fbspca.pipeline.pca.known_centres import KnownCentres
 from napari_fbspca.pipeline.pca.sampling import Sampling
 from napari_fbspca.pipeline.pca.settings import CtfMode
 from napari_fbspca.pipeline.pca.version_one import VersionOneAligner
@@ -51,6 +52,7 @@ class Preparation:
     photons: Photons | None = None  # if the noise is shot noise
     temperature: float = 1  # as `Particles` takes it
     cycles: float = math.inf  # per radius: finer detail is left out
+    known_centres: KnownCentres = field(default_factory=KnownCentres)
 
     @property
     def binning(self) -> float:
@@ -113,8 +115,8 @@ class Preparation:
                 self.sampling.shift(spectra, batch.shifts)
             batch = replace(batch, images=fourier.backward(spectra))
         if isinstance(self.centring, Matcher):
-            particles = self.particles(batch, self.centring.templates.band)
-            return self.moved(batch, self.centring(particles).expected_shifts)
+            search = partial(self._search, self.centring, batch)
+            return self.moved(batch, self.known_centres.of(stack, batch.shifts, search))
         return self.moved(batch, self.centring.find(batch.images)) if self.centring else batch
 
     def moved(self, batch: Batch, shifts: Shifts) -> Batch:
@@ -226,6 +228,9 @@ class Preparation:
         }
         transfer = as_recorded[self.ctf](ctf.evaluate(batch.ctf, rows, columns))
         return fourier.backward(fourier.forward(images) * transfer)
+
+    def _search(self, centring: Matcher, batch: Batch) -> Shifts:
+        return centring(self.particles(batch, centring.templates.band)).expected_shifts
 
     @property
     def _pedestal(self) -> float:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import scipy
 
 from napari_fbspca.core import fourier
 from napari_fbspca.core.types import Array, Shifts
@@ -50,7 +51,5 @@ class VersionOneAligner:
 
 @cache
 def _upsampler() -> Array:
-    from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
-
     whole = np.arange(-_REACH, _REACH + 1)
-    return CubicSpline(whole, np.eye(len(whole)))(_FINE_SHIFTS)
+    return scipy.interpolate.CubicSpline(whole, np.eye(len(whole)))(_FINE_SHIFTS)

@@ -1,0 +1,141 @@
+"""The sizes that people have: large boxes, many particles and long lists. Whole processes.
+
+python -m benchmarks.sizes boxes      10,000 particles of 256 px, beside an earlier commit
+python -m benchmarks.sizes long_list  a STAR file of a million rows, beside that commit
+python -m benchmarks.sizes classes    β-galactosidase at 256 px against 64 px
+python -m benchmarks.sizes many       classes and a map of 100,000 particles against 10,000
+"""
+
+import subprocess
+import sys
+from functools import cache
+
+import numpy as np
+
+from benchmarks import datasets, real
+from benchmarks.datasets import OUT, ROOT, SCORED
+from benchmarks.measure import measure
+from napari_fbspca import open_stack
+
+EARLIER = "70dfac4"
+FBSPCA = sys.executable, "-m", "napari_fbspca.cli"
+
+
+@cache
+def earlier_source():
+    folder = OUT / EARLIER
+    if not folder.exists():
+        subprocess.run(["git", "clone", "--quiet", ROOT, folder], check=True)
+        subprocess.run(["git", "checkout", "--quiet", EARLIER], cwd=folder, check=True)
+    return str(folder / "src")
+
+
+def median(*words, **environment):
+    return sorted(measure(*FBSPCA, *words, **environment) for _ in range(3))[1]
+
+
+def compare(name, now, then):
+    cells = (f"{cost.seconds:.1f} s, {cost.gigabytes:.2f} GB" for cost in (now, then))
+    ratios = now.seconds / then.seconds, now.gigabytes / then.gigabytes
+    print(f"| {name} |", " | ".join(cells), "| {:.2f}, {:.2f} |".format(*ratios), flush=True)
+
+
+def large_picks(count=10_000, side=256, pixel_size=1.41):
+    """Ribosomes with a CTF each, up to 8 px off centre, and with origins that say so."""
+    path, clean = OUT / "picks256.star", datasets.ribosome(count, side)
+    if not path.exists():
+        datasets.with_ctf(path.stem, datasets.shifted(clean, 8), 1 / 80, pixel_size=pixel_size)
+        head, rows = path.read_text().split("_rlnOpticsGroup\n1@")
+        origins = -pixel_size * datasets.shifts(count, 8)
+        rows = (
+            f"{row} {x:.3f} {y:.3f}\n"
+            for row, (x, y) in zip(f"1@{rows}".splitlines(), origins, strict=True)
+        )
+        path.write_text(
+            f"{head}_rlnOpticsGroup\n_rlnOriginXAngst\n_rlnOriginYAngst\n{''.join(rows)}"
+        )
+    return path
+
+
+def boxes():
+    words = "denoise", large_picks(), "-o", "ours.mrcs", "--overwrite"
+    clean, costs = datasets.shifted(datasets.ribosome(10_000, 256)[:SCORED], 8), []
+    for environment in {}, {"PYTHONPATH": earlier_source()}:
+        costs.append(median(*words, **environment))
+        score = datasets.score(open_stack(OUT / "ours.mrcs")[:SCORED], clean, 109)
+        print(f"{score:.2f} dB;", costs[-1].output.splitlines()[0])
+    compare("10,000 particles of 256 px", *costs)
+
+
+def million_rows():
+    """With the columns that a refinement leaves, and a stack for every thousand."""
+    path, rng = OUT / "refined.star", np.random.default_rng(0)
+    if not path.exists():
+        (OUT / "Extract").mkdir(exist_ok=True)
+        stack = datasets.save("Extract/all.mrcs", np.ones((1000, 8, 8), np.float32))
+        for number in range(1000):
+            (OUT / "Extract" / f"{number:04}.mrcs").write_bytes(stack.read_bytes())
+        numbers = [
+            "CoordinateX",
+            "CoordinateY",
+            "AngleRot",
+            "AngleTilt",
+            "AnglePsi",
+            "OriginXAngst",
+            "OriginYAngst",
+            "DefocusU",
+            "DefocusV",
+            "DefocusAngle",
+            "CtfMaxResolution",
+            "CtfFigureOfMerit",
+            "NormCorrection",
+            "LogLikeliContribution",
+            "MaxValueProbDistribution",
+        ]
+        optics = [
+            "OpticsGroup",
+            "Voltage",
+            "SphericalAberration",
+            "AmplitudeContrast",
+            "ImagePixelSize",
+        ]
+        lines = ["data_optics", "loop_", *(f"_rln{label}" for label in optics), "1 300 2.7 0.1 2.8"]
+        labels = "ImageName", "MicrographName", "OpticsGroup", *numbers
+        lines += ["data_particles", "loop_", *(f"_rln{label}" for label in labels), ""]
+        row = (
+            "%06d@Extract/%04d.mrcs MotionCorr/Movies/%04d.mrc 1" + " %12.6f" * len(numbers) + "\n"
+        )
+        with path.open("w") as file:
+            file.write("\n".join(lines))
+            for number in range(1000):
+                values = rng.uniform(0, 2e4, (1000, len(numbers))).tolist()
+                file.writelines(row % (n + 1, number, number, *own) for n, own in enumerate(values))
+    return path
+
+
+def long_list():
+    words = "info", million_rows()
+    compare("a million rows", median(*words), median(*words, PYTHONPATH=earlier_source()))
+
+
+def classes():
+    small, large = (
+        median("classify", path, "-o", "ours.npz", "--overwrite")
+        for path in (real.BETAGAL, real.enlarged())
+    )
+    compare("classifying at 256 px against 64 px", large, small)
+
+
+def many():
+    clean, costs = datasets.shifted(datasets.sample_molecule(100_000, 64), 3), []
+    for count in 100_000, 10_000:
+        path = datasets.with_ctf(f"many{count}", clean[:count], 1 / 10)
+        costs.append(measure(*FBSPCA, "reconstruct", path, "-o", "map.mrc", "--overwrite"))
+        print(costs[-1].output)
+    compare("a map of 100,000 particles against 10,000", *costs)
+
+
+if __name__ == "__main__":
+    print("| | now | beside | ratios of time and memory |")
+    for part in sys.argv[1:] or ["boxes", "long_list", "classes", "many"]:
+        globals()[part]()

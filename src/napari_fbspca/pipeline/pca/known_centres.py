@@ -1,0 +1,42 @@
+"""The centres that a search has found, so that later passes over a stack need not search again."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from napari_fbspca.core.types import Array, Shifts
+from napari_fbspca.io.source import Source
+from napari_fbspca.io.stack import Stack
+
+_MOST_IMAGES = 2**22  # 16 bytes each
+
+
+class KnownCentres:
+    """They are forgotten with the stack, and are not pickled."""
+
+    def __init__(self) -> None:
+        # By the stack's first source: for each position, where the search began and its result.
+        self._tables: WeakKeyDictionary[Source, Array] = WeakKeyDictionary()
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()
+
+    def of(self, stack: Stack, origins: Shifts | None, search: Callable[[], Shifts]) -> Shifts:
+        """The shifts from these origins on."""
+        length = int(stack.starts[-1]) + stack.sources[-1].shape[0]
+        if length > _MOST_IMAGES:
+            return search()
+        with self._lock:
+            if len(table := self._tables.get(stack.sources[0], np.zeros(0))) != length:
+                table = self._tables[stack.sources[0]] = np.full((length, 2, 2), np.nan, "f4")
+        rows, starts = np.asarray(stack.positions), np.float32(0 if origins is None else origins)
+        known = table[rows]
+        if np.all(known[:, 0] == starts):
+            return np.asarray(known[:, 1])
+        known[:, 0], known[:, 1] = starts, search()
+        table[rows] = known
+        return np.asarray(known[:, 1])
