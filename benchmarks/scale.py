@@ -27,7 +27,7 @@ def cost_of(count, side):
 
 def growth():
     for count, side in (5000, 128), (50_000, 128), (2000, 256), (500, 512):
-        seconds, gigabytes, _ = cost_of(count, side)
+        seconds, gigabytes, *_ = cost_of(count, side)
         print(f"{count:,} images of {side} px: {seconds:.1f} s, {gigabytes:.2f} GB", flush=True)
 
 

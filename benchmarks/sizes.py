@@ -19,6 +19,12 @@ from napari_fbspca import open_stack
 
 EARLIER = "70dfac4"
 FBSPCA = sys.executable, "-m", "napari_fbspca.cli"
+OPTICS = "OpticsGroup", "Voltage", "SphericalAberration", "AmplitudeContrast", "ImagePixelSize"
+REFINED = [
+    "CoordinateX", "CoordinateY", "AngleRot", "AngleTilt", "AnglePsi", "OriginXAngst",
+    "OriginYAngst", "DefocusU", "DefocusV", "DefocusAngle", "CtfMaxResolution", "CtfFigureOfMerit",
+    "NormCorrection", "LogLikeliContribution", "MaxValueProbDistribution",
+]  # fmt: skip
 
 
 @cache
@@ -75,40 +81,16 @@ def million_rows():
         stack = datasets.save("Extract/all.mrcs", np.ones((1000, 8, 8), np.float32))
         for number in range(1000):
             (OUT / "Extract" / f"{number:04}.mrcs").write_bytes(stack.read_bytes())
-        numbers = [
-            "CoordinateX",
-            "CoordinateY",
-            "AngleRot",
-            "AngleTilt",
-            "AnglePsi",
-            "OriginXAngst",
-            "OriginYAngst",
-            "DefocusU",
-            "DefocusV",
-            "DefocusAngle",
-            "CtfMaxResolution",
-            "CtfFigureOfMerit",
-            "NormCorrection",
-            "LogLikeliContribution",
-            "MaxValueProbDistribution",
-        ]
-        optics = [
-            "OpticsGroup",
-            "Voltage",
-            "SphericalAberration",
-            "AmplitudeContrast",
-            "ImagePixelSize",
-        ]
-        lines = ["data_optics", "loop_", *(f"_rln{label}" for label in optics), "1 300 2.7 0.1 2.8"]
-        labels = "ImageName", "MicrographName", "OpticsGroup", *numbers
+        lines = ["data_optics", "loop_", *(f"_rln{label}" for label in OPTICS), "1 300 2.7 0.1 2.8"]
+        labels = "ImageName", "MicrographName", "OpticsGroup", *REFINED
         lines += ["data_particles", "loop_", *(f"_rln{label}" for label in labels), ""]
         row = (
-            "%06d@Extract/%04d.mrcs MotionCorr/Movies/%04d.mrc 1" + " %12.6f" * len(numbers) + "\n"
+            "%06d@Extract/%04d.mrcs MotionCorr/Movies/%04d.mrc 1" + " %12.6f" * len(REFINED) + "\n"
         )
         with path.open("w") as file:
             file.write("\n".join(lines))
             for number in range(1000):
-                values = rng.uniform(0, 2e4, (1000, len(numbers))).tolist()
+                values = rng.uniform(0, 2e4, (1000, len(REFINED))).tolist()
                 file.writelines(row % (n + 1, number, number, *own) for n, own in enumerate(values))
     return path
 

@@ -163,7 +163,7 @@ def _open_list(opened: Opened, optics: Optics) -> Stack:
     whole = Stack.of(sources, str(opened.paths[0]), opened.paths[0])
 
     lengths = np.array([sum(source.shape[0] for source in of_file) for of_file in by_file])
-    file = np.array([number_of[name] for name in listed.files])
+    file = np.fromiter(map(number_of.get, listed.files), int, len(listed.files))
     indices = np.where((listed.indices == -1) & (lengths[file] == 1), 0, listed.indices)
     if (bad := np.flatnonzero((indices < 0) | (indices >= lengths[file]))).size:
         row = int(bad[0])

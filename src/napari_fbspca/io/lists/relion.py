@@ -1,6 +1,7 @@
 """Reading RELION's STAR files, 3.0 to 5: lists of particles, and optimisers that name one."""
 
 import re
+from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -155,18 +156,23 @@ def parse_reference(name: str) -> tuple[int | None, str]:
 
 
 def _references(table: Table, names: Sequence[str]) -> tuple[list[str], Array]:
-    files, indices, file_of = [], [], cache(parse_reference)
-    for row, name in enumerate(names):
+    # The part after the number is the same for many rows, and so is parsed and kept once.
+    file_of = cache(lambda rest: parse_reference(f"1@{rest}")[1])
+    files, numbers = [], array("q")
+    for name in names:
         number, _, rest = name.partition("@")
-        # The part after the number is the same for many rows, and so is parsed and kept once.
-        is_numbered = bool(rest) and number.isdecimal() and len(number) <= _DIGITS
-        files.append(file_of(f"1@{rest}")[1] if is_numbered else parse_reference(name)[1])
-        indices.append(int(number) - 1 if is_numbered else -1)
-        if is_numbered and indices[-1] < 0:
-            raise InputError(
-                f"line {table.lines[row]} names {name}, but images count from 1. Renumber them."
-            )
-    return files, np.array(indices)
+        if rest and number.isdecimal() and len(number) <= _DIGITS:
+            files.append(file_of(rest))
+            numbers.append(int(number))
+        else:
+            files.append(parse_reference(name)[1])
+            numbers.append(-1)
+    if (zeros := np.flatnonzero(np.asarray(numbers) == 0)).size:
+        raise InputError(
+            f"line {table.lines[zeros[0]]} names {names[zeros[0]]}, but images count from 1. "
+            "Renumber them."
+        )
+    return files, np.maximum(numbers, 0) - 1
 
 
 def by_particle(
@@ -182,7 +188,8 @@ def by_particle(
         row_of = {group: row for row, group in enumerate(columns[GROUP].tolist())}
         if len(row_of) < len(optics.rows):
             raise InputError(f"data_optics lists an {GROUP} twice. Give each its own number.")
-        rows = np.array([row_of.get(group, -1) for group in groups.tolist()])
+        used = np.unique(groups)
+        rows = np.array([row_of.get(group, -1) for group in used])[np.searchsorted(used, groups)]
         if rows.min() < 0:
             raise InputError(
                 f"line {particles.lines[int(rows.argmin())]} has optics group "

@@ -7,7 +7,9 @@ apostrophes in paths, and does not keep the values' text for writing them back.
 import re
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, MutableSequence, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Self
 
@@ -15,21 +17,21 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
-from napari_fbspca.io.lists.text import content_lines
+from napari_fbspca.io.lists.text import LinesInFile, content_of, text_blocks
 
 _VALUE = re.compile(r"""'.*?'(?=\s|$)|".*?"(?=\s|$)|\S+""")
 _ROWS_AT_ONCE = 4096  # few enough for the cache, and for other threads to get their turn
-_ROW_END = "\0"  # no line has it
+_NOT_A_ROW = re.compile(r"\n\s*(?:[\n#]|[dD][aA][tT][aA]_)")
 _TRUTH = {"true": 1.0, "false": 0.0}  # flags, as Python's STAR writers spell them
 
 
 @dataclass(eq=False)
 class Table:
-    """One data block. Rows stay text, which takes a tenth of the memory of their values."""
+    """One data block. Rows stay text; those of a loop stay in the file, until they are changed."""
 
     name: str
     labels: list[str] = field(default_factory=list)
-    rows: list[str] = field(default_factory=list)
+    rows: list[str] | LinesInFile = field(default_factory=list)
     lines: MutableSequence[int] = field(default_factory=lambda: array("q"))
     is_loop: bool = False
 
@@ -41,6 +43,11 @@ class Table:
 
     def __contains__(self, label: str) -> bool:
         return label.lower() in map(str.lower, self.labels)
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether it is a loop that is past its labels."""
+        return self.is_loop and bool(self.lines)
 
     def place(self, label: str) -> int:
         return [known.lower() for known in self.labels].index(label.lower())
@@ -59,7 +66,8 @@ class Table:
         self.rows = [" ".join(row[place] for place in kept) for row in map(split, self.rows)]
 
     def keep(self, rows: Iterable[int]) -> None:
-        chosen = [(self.rows[row], self.lines[row]) for row in rows]
+        texts = list(self.rows)
+        chosen = [(texts[row], self.lines[row]) for row in rows]
         self.rows, self.lines = [row for row, _ in chosen], [line for _, line in chosen]
         self.is_loop = True
 
@@ -70,7 +78,7 @@ class Table:
             yield from (f"_{label} #{place}" for place, label in enumerate(self.labels, start=1))
             yield from self.rows
         elif self.rows:
-            pairs = zip(self.labels, split(self.rows[0]), strict=False)
+            pairs = zip(self.labels, split(" ".join(self.rows)), strict=False)
             yield from (f"_{label} {value}" for label, value in pairs)
 
     def text(self, label: str) -> list[str]:
@@ -79,47 +87,47 @@ class Table:
 
     def columns(self, numeric: Sequence[str], text: str = "") -> tuple[dict[str, Array], list[str]]:
         """Those of the `numeric` columns that exist, and the one of `text`, in a single pass."""
-        places = {label: self.place(label) for label in numeric if label in self}
-        numbers = {label: np.empty(len(self.rows)) for label in places}
+        kinds: dict[str, type] = {label: float for label in numeric if label in self}
+        numbers = {label: np.empty(len(self.rows)) for label in kinds}
+        kinds |= {text: object} if text and text in self else {}
         words: list[str] = []
+        rows, layout = iter(self.rows), self._layout(kinds)
         for start in range(0, len(self.rows), _ROWS_AT_ONCE):
             part = slice(start, start + _ROWS_AT_ONCE)
-            values, stride = self._values(part), len(self.labels) + 1
-            for label, place in places.items():
-                numbers[label][part] = self._numbers(label, values[place::stride], start)
-            if text and text in self:
-                words += values[self.place(text) :: stride]
+            records = self._records(list(islice(rows, _ROWS_AT_ONCE)), self.lines[part], layout)
+            for label, column in numbers.items():
+                column[part] = records[label]
+            if text in kinds:
+                words += records[text].tolist()
         return numbers, words
 
-    def _values(self, part: slice) -> list[str]:
-        """Of some rows, end to end, with `_ROW_END` after each. Every row must be complete."""
-        rows, width = self.rows[part], len(self.labels)
-        joined = f" {_ROW_END} ".join([*rows, ""])
-        if not any(mark in joined for mark in "'\"#"):
-            values = joined.split()
-            if values[width :: width + 1] == [_ROW_END] * len(rows):
-                return values
-        values = []
-        for row, line in zip(rows, self.lines[part], strict=True):
-            if len(found := split(row)) != width:
-                raise InputError(
-                    f"line {line} has {len(found)} values, but data_{self.name} has "
-                    f"{width} columns. Mend the line; a path with spaces needs quotes."
-                )
-            values += [*map(unquote, found), _ROW_END]
-        return values
+    def _layout(self, kinds: Mapping[str, type]) -> np.dtype:
+        """Of a row's record. Columns that are not among `kinds` get one letter."""
+        wanted = {self.place(label): (label, kind) for label, kind in kinds.items()}
+        return np.dtype([wanted.get(place, ("", "U1")) for place in range(len(self.labels))])
 
-    def _numbers(self, label: str, values: list[str], start: int) -> Array:
-        try:
-            numbers = np.fromiter(map(float, values), float, len(values))
-        except ValueError:
-            numbers = np.fromiter(map(_number, values), float, len(values))
-        if (bad := np.flatnonzero(~np.isfinite(numbers))).size:
+    def _records(self, rows: list[str], lines: Sequence[int], layout: np.dtype) -> Array:
+        """NumPy reads plain rows. Quotes, comments, flags and mistakes take the slow way."""
+        numeric = [label for label in layout.names or () if layout[label].kind == "f"]
+        joined = "".join(rows)
+        if joined and not any(mark in joined for mark in "'\"#"):
+            with suppress(ValueError):
+                records = np.loadtxt(rows, layout, comments=None, ndmin=1)
+                if all(np.isfinite(records[label]).all() for label in numeric):
+                    return records
+        records = np.empty(len(rows), layout)
+        columns = zip(*map(self._values, rows, lines), strict=True)
+        for label, values in zip(layout.names or (), columns, strict=True):
+            records[label] = _numbers(label, values, lines) if label in numeric else values
+        return records
+
+    def _values(self, row: str, line: int) -> list[str]:
+        if len(found := split(row)) != len(self.labels):
             raise InputError(
-                f"line {self.lines[start + bad[0]]} has {values[bad[0]]!r} as {label}. "
-                "Write a number there, with a point for decimals."
+                f"line {line} has {len(found)} values, but data_{self.name} has "
+                f"{len(self.labels)} columns. Mend the line; a path with spaces needs quotes."
             )
-        return numbers
+        return [unquote(value) for value in found]
 
 
 def split(row: str) -> list[str]:
@@ -138,32 +146,45 @@ def unquote(value: str) -> str:
 
 def read_tables(path: Path) -> list[Table]:
     tables: list[Table] = []
-    for line, text in content_lines(path):
-        if tables and tables[-1].is_loop and tables[-1].rows and text[0] not in "dD":
-            tables[-1].rows.append(text)
-            tables[-1].lines.append(line)
-        elif text[:5].lower() == "data_" and len(split(text)) == 1:
-            tables.append(Table(split(text)[0][5:]))
-        elif tables:
-            _add_line(tables[-1], line, text)
+    for numbers, block in text_blocks(path):
+        if tables and tables[-1].has_begun and not _NOT_A_ROW.search(f"\n{block}"):
+            tables[-1].lines.extend(numbers)
+            continue
+        for line, text in content_of(numbers, block):
+            if text[:5].lower() == "data_" and len(split(text)) == 1:
+                tables.append(Table(split(text)[0][5:]))
+            elif tables:
+                _add_line(tables[-1], path, line, text)
     if not tables:
         raise InputError("it has no data_ block, so it is not a STAR file. Export it again.")
     return tables
 
 
-def _add_line(table: Table, line: int, text: str) -> None:
+def _add_line(table: Table, path: Path, line: int, text: str) -> None:
     if text[:5].lower() == "loop_" and len(split(text)) == 1 and not table.is_loop:
-        table.labels, table.rows, table.lines, table.is_loop = [], [], array("q"), True
-    elif text[0] != "_" or (table.is_loop and table.rows):
-        table.rows.append(text)
+        table.labels, table.lines, table.is_loop = [], array("q"), True
+        table.rows = LinesInFile(path, table.lines)
+    elif text[0] != "_" or table.has_begun:
         table.lines.append(line)
+        if isinstance(table.rows, list):
+            table.rows.append(text)
     else:
         label, *rest = split(text)
         if label[1:] in table:
             raise InputError(f"line {line} repeats the column {label[1:]}. Remove one of the two.")
         table.labels.append(label[1:])
         if not table.is_loop:  # pairs of label and value are a table of one row
-            table.rows, table.lines = [" ".join(table.rows + rest)], array("q", [line])
+            table.rows, table.lines = [" ".join([*table.rows, *rest])], array("q", [line])
+
+
+def _numbers(label: str, values: Sequence[str], lines: Sequence[int]) -> Array:
+    numbers = np.fromiter(map(_number, values), float, len(values))
+    if (bad := np.flatnonzero(~np.isfinite(numbers))).size:
+        raise InputError(
+            f"line {lines[bad[0]]} has {values[bad[0]]!r} as {label}. "
+            "Write a number there, with a point for decimals."
+        )
+    return numbers
 
 
 def _spelt(value: str | float) -> str:

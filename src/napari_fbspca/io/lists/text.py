@@ -1,36 +1,57 @@
 """Lines of a text file, however an editor saved it."""
 
 import codecs
-from collections.abc import Iterator
+import re
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 from napari_fbspca.errors import InputError
 
 LARGEST_FILE = 2**32
 _LONGEST_LINE = 2**16
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 
 
 def content_lines(path: Path, *, comments: bool = False) -> Iterator[tuple[int, str]]:
     """The lines that are not blank, with their numbers; comments only on request."""
+    for numbers, block in text_blocks(path):
+        yield from content_of(numbers, block, comments=comments)
+
+
+def content_of(numbers: range, block: str, *, comments: bool = False) -> Iterator[tuple[int, str]]:
+    for line, text in zip(numbers, map(str.strip, block.split("\n")), strict=False):
+        if text and (comments or text[0] != "#"):
+            yield line, text
+
+
+def text_blocks(path: Path) -> Iterator[tuple[range, str]]:
+    """Many lines at a time: their numbers, and their text with a newline after each."""
     if (size := path.stat().st_size) > LARGEST_FILE:
         raise InputError(f"it has {size:,} bytes, but the limit is {LARGEST_FILE:,}. Split it.")
     with path.open("rb") as file:
         encoding = _encoding(file.read(4))
     # Bytes that are not UTF-8 pass through to the file system, as they do in RELION.
-    errors = "surrogateescape" if encoding == "utf-8" else "replace"
+    errors, first = "surrogateescape" if encoding == "utf-8" else "replace", 1
     with path.open(encoding=encoding, errors=errors) as file:
-        for line, text in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), start=1):
-            if len(text) == _LONGEST_LINE or "\0" in text:
-                raise InputError(
-                    f"line {line} is not text, or is over {_LONGEST_LINE:,} characters long. "
-                    "The file is damaged: export it again."
-                )
-            text = (
-                text if text.isascii() and "\x1a" not in text else text.translate(_INVISIBLE)
-            ).strip()
-            if text and (comments or text[0] != "#"):
-                yield line, text
+        while block := file.read(_LONGEST_LINE - 1) + file.readline(_LONGEST_LINE):
+            _check_text(block, first)
+            if not block.isascii() or "\x1a" in block:
+                block = _INVISIBLE.sub("", block)
+            block += "" if block.endswith("\n") else "\n"
+            numbers = range(first, first := first + block.count("\n"))
+            yield numbers, block
+
+
+def _check_text(block: str, first: int) -> None:
+    last_line = block.rfind("\n", 0, -1) + 1  # no other can be too long
+    if (place := block.find("\0")) >= 0 or len(block) - last_line >= _LONGEST_LINE:
+        line = first + block.count("\n", 0, last_line if place < 0 else place)
+        raise InputError(
+            f"line {line} is not text, or is over {_LONGEST_LINE:,} characters long. "
+            "The file is damaged: export it again."
+        )
 
 
 def _encoding(start: bytes) -> str:
@@ -41,3 +62,32 @@ def _encoding(start: bytes) -> str:
     if start.startswith(codecs.BOM_UTF16_BE) or start[::2] == b"\0\0":
         return "utf-16-be"
     return "utf-8"
+
+
+class LinesInFile:
+    """Some lines of a file, read again whenever they are needed: a list can have gigabytes."""
+
+    def __init__(self, path: Path, numbers: Sequence[int]) -> None:
+        self._path, self._numbers, self._stamp = path, numbers, _stamp(path)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __iter__(self) -> Iterator[str]:
+        return chain.from_iterable(self._by_block())
+
+    def _by_block(self) -> Iterator[list[str]]:
+        start, blocks = 0, text_blocks(self._path)
+        while start < len(self):
+            numbers, block = next(blocks, (range(0), ""))
+            if not block or _stamp(self._path) != self._stamp:
+                raise InputError("it changed while it was read. Open it again once it is written.")
+            stop, texts = bisect_left(self._numbers, numbers.stop, start), block.split("\n")
+            first = numbers.start
+            yield [texts[line - first].strip() for line in self._numbers[start:stop]]
+            start = stop
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
