@@ -17,7 +17,8 @@ from vispy.scene import SceneCanvas
 
 from benchmarks import datasets
 from benchmarks.datasets import OUT
-from benchmarks.real import BETAGAL
+from benchmarks.real import BETAGAL, enlarged
+from benchmarks.sizes import large_picks
 from napari_fbspca import open_stack
 from napari_fbspca.io.images.mrc import HEADER_BYTES, new_header
 from napari_fbspca.plugin.reader import read
@@ -92,20 +93,24 @@ def open_ten_gigabytes(viewer):
 
 
 def first_preview(viewer, control):
-    """From the click on Run until the canvas has drawn a result, for 129 px."""
-    datasets.save("ribosome.mrcs", datasets.with_noise(datasets.ribosome(), 1 / 20))
-    rows = "".join(f"{index % 10_000 + 1}@ribosome.mrcs\n" for index in range(1_000_000))
-    (OUT / "million.star").write_text("data_\nloop_\n_rlnImageName\n" + rows)
-    with_ctf = datasets.with_ctf("ctf", datasets.ribosome(), 1 / 20)
-    for path in OUT / "ribosome.mrcs", OUT / "million.star", with_ctf, BETAGAL:
+    """From the click on Run until the canvas has drawn a result."""
+    picks = large_picks()
+    head, rows = picks.read_text().split("\n1@")
+    (OUT / "million256.star").write_text(f"{head}\n" + 100 * f"1@{rows}")
+    cases = [(picks, None), (picks, 105), (OUT / "million256.star", 107), (BETAGAL, None)]
+    for path, radius in [*cases, (enlarged(), None), (enlarged(), 111)]:
         viewer.open(path, plugin="napari-fbspca")
         idle(4000)
+        if radius:
+            control("radius").setValue(radius)
+            idle(300)  # the way of the mouse to the button
         started = time.perf_counter()
         control("run").click()
         while f"{path.stem} denoised" not in viewer.layers:
             idle(10)
         idle(1)
-        print(f"first preview of {path.name}: {time.perf_counter() - started:.2f} s")
+        seconds = time.perf_counter() - started
+        print(f"first picture of {path.name}, radius {radius or 'as proposed'}: {seconds:.2f} s")
         viewer.layers.clear()
         idle(1000)
 
