@@ -26,6 +26,7 @@ def _cpu_of_children():
 
 def measure(*command, **environment):
     OUT.mkdir(exist_ok=True)
+    environment["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package is compiled only once
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         started, peak, before = time.perf_counter(), 0, _cpu_of_children()
         words = [str(word) for word in command]

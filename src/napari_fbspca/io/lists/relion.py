@@ -1,10 +1,9 @@
 """Reading RELION's STAR files, 3.0 to 5: lists of particles, and optimisers that name one."""
 
 import re
-from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +49,7 @@ NUMERIC = [
     "rlnPixelSize", "rlnOriginX", "rlnOriginY", "rlnOriginXAngst", "rlnOriginYAngst",
     "rlnImageSize", "rlnImageDimensionality",
 ]  # fmt: skip
-_DIGITS = 12
+_DIGITS, _NUMBERS_KEPT = 12, 4096
 _REFERENCE = re.compile(rf"(?:(\d{{1,{_DIGITS}}})@)?>?(.+?)(?::(?:mrcs?|tiff?))?", re.DOTALL)
 
 
@@ -156,23 +155,25 @@ def parse_reference(name: str) -> tuple[int | None, str]:
 
 
 def _references(table: Table, names: Sequence[str]) -> tuple[list[str], Array]:
-    # The part after the number is the same for many rows, and so is parsed and kept once.
+    # Both parts of a name recur in many rows, and so are parsed and kept once.
     file_of = cache(lambda rest: parse_reference(f"1@{rest}")[1])
-    files, numbers = [], array("q")
+    number_of = lru_cache(_NUMBERS_KEPT)(_image_number)
+    files, found = [], []
     for name in names:
-        number, _, rest = name.partition("@")
-        if rest and number.isdecimal() and len(number) <= _DIGITS:
-            files.append(file_of(rest))
-            numbers.append(int(number))
-        else:
-            files.append(parse_reference(name)[1])
-            numbers.append(-1)
-    if (zeros := np.flatnonzero(np.asarray(numbers) == 0)).size:
+        start, _, rest = name.partition("@")
+        found.append(number := number_of(start) if rest else -1)
+        files.append(parse_reference(name)[1] if number < 0 else file_of(rest))
+    numbers = np.fromiter(found, int, len(found))
+    if (zeros := np.flatnonzero(numbers == 0)).size:
         raise InputError(
             f"line {table.lines[zeros[0]]} names {names[zeros[0]]}, but images count from 1. "
             "Renumber them."
         )
     return files, np.maximum(numbers, 0) - 1
+
+
+def _image_number(text: str) -> int:
+    return int(text) if text.isdecimal() and len(text) <= _DIGITS else -1
 
 
 def by_particle(

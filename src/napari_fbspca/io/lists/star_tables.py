@@ -7,7 +7,6 @@ apostrophes in paths, and does not keep the values' text for writing them back.
 import re
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, MutableSequence, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -17,6 +16,7 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
+from napari_fbspca.io.lists.cells import Cells
 from napari_fbspca.io.lists.text import LinesInFile, content_of, text_blocks
 
 _VALUE = re.compile(r"""'.*?'(?=\s|$)|".*?"(?=\s|$)|\S+""")
@@ -87,47 +87,33 @@ class Table:
 
     def columns(self, numeric: Sequence[str], text: str = "") -> tuple[dict[str, Array], list[str]]:
         """Those of the `numeric` columns that exist, and the one of `text`, in a single pass."""
-        kinds: dict[str, type] = {label: float for label in numeric if label in self}
-        numbers = {label: np.empty(len(self.rows)) for label in kinds}
-        kinds |= {text: object} if text and text in self else {}
+        places = {label: self.place(label) for label in numeric if label in self}
+        numbers = {label: np.empty(len(self.rows)) for label in places}
         words: list[str] = []
-        rows, layout = iter(self.rows), self._layout(kinds)
+        rows = iter(self.rows)
         for start in range(0, len(self.rows), _ROWS_AT_ONCE):
             part = slice(start, start + _ROWS_AT_ONCE)
-            records = self._records(list(islice(rows, _ROWS_AT_ONCE)), self.lines[part], layout)
-            for label, column in numbers.items():
-                column[part] = records[label]
-            if text in kinds:
-                words += records[text].tolist()
+            cells = self._cells(list(islice(rows, _ROWS_AT_ONCE)), self.lines[part])
+            for label, place in places.items():
+                numbers[label][part] = _numbers(cells, place, label, self.lines[part])
+            if text and text in self:
+                found = cells.words(self.place(text))
+                words += map(unquote, found) if "'" in cells.text or '"' in cells.text else found
         return numbers, words
 
-    def _layout(self, kinds: Mapping[str, type]) -> np.dtype:
-        """Of a row's record. Columns that are not among `kinds` get one letter."""
-        wanted = {self.place(label): (label, kind) for label, kind in kinds.items()}
-        return np.dtype([wanted.get(place, ("", "U1")) for place in range(len(self.labels))])
-
-    def _records(self, rows: list[str], lines: Sequence[int], layout: np.dtype) -> Array:
-        """NumPy reads plain rows. Quotes, comments, flags and mistakes take the slow way."""
-        numeric = [label for label in layout.names or () if layout[label].kind == "f"]
-        joined = "".join(rows)
-        if joined and not any(mark in joined for mark in "'\"#"):
-            with suppress(ValueError):
-                records = np.loadtxt(rows, layout, comments=None, ndmin=1)
-                if all(np.isfinite(records[label]).all() for label in numeric):
-                    return records
-        records = np.empty(len(rows), layout)
-        columns = zip(*map(self._values, rows, lines), strict=True)
-        for label, values in zip(layout.names or (), columns, strict=True):
-            records[label] = _numbers(label, values, lines) if label in numeric else values
-        return records
-
-    def _values(self, row: str, line: int) -> list[str]:
-        if len(found := split(row)) != len(self.labels):
-            raise InputError(
-                f"line {line} has {len(found)} values, but data_{self.name} has "
-                f"{len(self.labels)} columns. Mend the line; a path with spaces needs quotes."
-            )
-        return [unquote(value) for value in found]
+    def _cells(self, rows: list[str], lines: Sequence[int]) -> Cells:
+        """Every row must be complete."""
+        width, values = len(self.labels), []
+        if cells := Cells.between_spaces(rows, width):
+            return cells
+        for row, line in zip(rows, lines, strict=True):
+            if len(found := split(row)) != width:
+                raise InputError(
+                    f"line {line} has {len(found)} values, but data_{self.name} has "
+                    f"{width} columns. Mend the line; a path with spaces needs quotes."
+                )
+            values += found
+        return Cells.of(values, width)
 
 
 def split(row: str) -> list[str]:
@@ -177,11 +163,13 @@ def _add_line(table: Table, path: Path, line: int, text: str) -> None:
             table.rows, table.lines = [" ".join([*table.rows, *rest])], array("q", [line])
 
 
-def _numbers(label: str, values: Sequence[str], lines: Sequence[int]) -> Array:
-    numbers = np.fromiter(map(_number, values), float, len(values))
+def _numbers(cells: Cells, place: int, label: str, lines: Sequence[int]) -> Array:
+    numbers = cells.decimals(place)
+    others = np.flatnonzero(np.isnan(numbers))
+    numbers[others] = [_number(unquote(word)) for word in cells.words(place, others)]
     if (bad := np.flatnonzero(~np.isfinite(numbers))).size:
         raise InputError(
-            f"line {lines[bad[0]]} has {values[bad[0]]!r} as {label}. "
+            f"line {lines[bad[0]]} has {unquote(cells.words(place, bad)[0])!r} as {label}. "
             "Write a number there, with a point for decimals."
         )
     return numbers
