@@ -155,13 +155,13 @@ def _reach(
     plan: Preparation, stack: Stack, sample: Stack, settings: Settings, runner: Runner
 ) -> float | None:
     """How far the particles reach, in input pixels; None if there are none."""
+    coarse = replace(plan, side=min(plan.side, _RADIUS_SIDE))
     if settings.radius is not None:
-        sample = sample.spread(_TO_CHECK_A_RADIUS)
+        plan, sample = coarse, sample.spread(_TO_CHECK_A_RADIUS)
     elif len(sample) < min(len(stack), _SAMPLE_IMAGES / 2):
         # A faint rim takes as many images in a large box as in a small one, but not their detail.
         affordable = max(len(sample), _RADIUS_PIXELS // min(plan.shape) ** 2)
-        sample = stack.spread(min(affordable, _SAMPLE_IMAGES))
-        plan = replace(plan, side=min(plan.side, _RADIUS_SIDE))
+        plan, sample = coarse, stack.spread(min(affordable, _SAMPLE_IMAGES))
     measure = photons.particle_radius if plan.photons else extent.particle_radius
     reach = measure(_each(plan.prepare, sample, runner))
     if reach and reach >= plan.side // 2 and (picks := Picks.of(stack)) is not None:
