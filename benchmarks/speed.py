@@ -41,7 +41,7 @@ def main():
     small, large = ribosome(), ribosome(2000, 256)
     cases = {
         "129 px, 10,000": (datasets.save("ribosome.mrcs", with_noise(small, 1 / 20)), small, 55),
-        "256 px, 2,000": (datasets.save("large.mrcs", with_noise(large, 1 / 20)), large, 109),
+        "256 px, 2,000": (datasets.save("wide.mrcs", with_noise(large, 1 / 20)), large, 109),
         "129 px, 10,000, CTF": (
             datasets.with_ctf("grouped", small, 1 / 20, DEFOCUS_GROUPS),
             small,

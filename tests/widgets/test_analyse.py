@@ -43,6 +43,24 @@ def test_the_circle_shows_the_estimated_radius_and_follows_the_control(user, noi
     assert (corners.min(), corners.max()) == (16 - 9, 16 + 9)
 
 
+def test_a_radius_set_by_hand_is_surveyed_before_run_and_only_once(user, noisy, monkeypatch):
+    radii, survey = [], tasks.survey
+
+    def counted(stack, settings, runner):
+        radii.append(settings.radius)
+        return survey(stack, settings, runner)
+
+    monkeypatch.setattr(tasks, "survey", counted)
+    user.viewer.add_image(noisy, name="foreign")
+    user.wait()
+    for radius in 13, 14:
+        user["radius"].setValue(radius)
+    user.qtbot.waitUntil(lambda: 14 in radii)
+    user.wait()
+    user.run()
+    assert [radius for radius in radii if radius] == [14]
+
+
 def test_cancel_frees_run_at_once_and_shows_no_result(user, running):
     assert not user["run"].isEnabled()
     user.click("cancel")

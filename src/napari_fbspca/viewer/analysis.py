@@ -18,7 +18,7 @@ from napari_fbspca.viewer.preview import Preview
 from napari_fbspca.viewer.selection import ParticleSelection
 from napari_fbspca.viewer.shown_map import ShownMap
 
-_IN_GALLERY = 60
+_IN_GALLERY = 12, 60
 GALLERY_SIDE = 72
 
 
@@ -40,16 +40,23 @@ class Analysis:
 
     @classmethod
     def of(
-        cls, stack: Stack, fitted: Fitted, runner: Runner, model_path: Path | None = None
+        cls,
+        stack: Stack,
+        fitted: Fitted,
+        runner: Runner,
+        model_path: Path | None = None,
+        *,
+        provisional: bool = False,
     ) -> Self:
         preview, few = Preview(Denoiser.of(fitted)), stack.spread(8)
         roles = {"denoised": preview.denoised, "residual": preview.residual}
         limits = {role: contrast_limits(render(few)) for role, render in roles.items()}
-        shown = fitted.spectrum.ranking[: int(np.clip(len(fitted.spectrum.kept), 12, _IN_GALLERY))]
+        count = np.clip(0 if provisional else len(fitted.spectrum.kept), *_IN_GALLERY)
+        shown = fitted.spectrum.ranking[: int(count)]
 
         def draw(component: Component) -> Array:
             image = fitted.eigenimage(*component).real
             return thumbnail(image, fitted.preparation.binned_radius, GALLERY_SIDE, signed=True)
 
         thumbnails = dict(zip(shown, list(runner.map("Drawing", draw, shown)), strict=True))
-        return cls(stack, fitted, limits, thumbnails, model_path)
+        return cls(stack, fitted, limits, thumbnails, model_path, provisional)

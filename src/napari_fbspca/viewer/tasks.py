@@ -84,8 +84,8 @@ def analyse(plan: Settings | Survey, scheduler: str, stack: Stack, progress: Rep
 
     def preview(surveyed: Survey) -> None:
         if (subset := preview_subset(stack, surveyed)) is not None:
-            analysis = Analysis.of(stack, fit_preview(subset, surveyed, here), here)
-            progress.publish(replace(analysis, provisional=True))
+            fitted = fit_preview(subset, surveyed, here)
+            progress.publish(Analysis.of(stack, fitted, here, provisional=True))
 
     with runner_at(scheduler, progress) as runner, about(stack.name):
         surveyed = plan if isinstance(plan, Survey) else survey(stack, plan, here)
