@@ -3,7 +3,7 @@
 import os
 import shutil
 import sys
-import time
+import timeit
 
 import numpy as np
 
@@ -23,18 +23,22 @@ def ours(path, radius):
 
 
 def limits(path):
-    matrix = np.ones((4000, 4000), np.float32)
-    started = time.perf_counter()
-    matrix @ matrix
-    print(f"sgemm, all cores: {2 * 4000**3 / (time.perf_counter() - started) / 1e9:.0f} GFLOP/s")
-    os.sync()
-    started = time.perf_counter()
-    with open(shutil.copy(path, OUT / "copy.mrcs"), "r+b") as copy:  # noqa: PTH123
-        os.fsync(copy.fileno())
-    print(
-        f"file copy, synced: {path.stat().st_size / (time.perf_counter() - started) / 1e6:.0f} MB/s"
-    )
-    (OUT / "copy.mrcs").unlink()
+    """Operations and bytes per second: sgemm on all cores, and a synced copy. The best of three."""
+    matrix, copy = np.ones((4000, 4000), np.float32), OUT / "copy.mrcs"
+
+    def copying():
+        with shutil.copy(path, copy).open("r+b") as file:
+            os.fsync(file.fileno())
+
+    def afresh():
+        copy.unlink(missing_ok=True)
+        os.sync()
+
+    sgemm = 2 * 4000**3 / min(timeit.repeat(lambda: matrix @ matrix, repeat=3, number=1))
+    copied = path.stat().st_size / min(timeit.repeat(copying, afresh, repeat=3, number=1))
+    afresh()
+    print(f"sgemm: {sgemm / 1e9:.0f} GFLOP/s; file copy: {copied / 1e6:.0f} MB/s")
+    return sgemm, copied
 
 
 def main():
@@ -54,8 +58,10 @@ def main():
     print(f"ASPIRE is fastest with OMP_NUM_THREADS={threads}")
     print("| stack | ours: s, GB, dB | ASPIRE: s, GB, dB | ratio |")
     for name, (path, clean, radius) in cases.items():
-        mine = sorted(ours(path, radius) for _ in range(3))[1]
+        # The machine's speed drifts, so our runs stand on both sides of the long one.
+        before = [ours(path, radius) for _ in range(3)]
         theirs = peers.run("aspire_denoise", path, "aspire.mrcs", threads=threads)[1]
+        mine = sorted(before + [ours(path, radius) for _ in range(4)])[3]
         cells = [
             f"{cost.seconds:.1f}, {cost.gigabytes:.2f}, "
             f"{score(open_stack(OUT / result)[:SCORED], clean, radius):.2f}"

@@ -57,7 +57,7 @@ def test_a_radius_set_by_hand_is_surveyed_before_run_and_only_once(user, noisy, 
         user["radius"].setValue(radius)
     user.qtbot.waitUntil(lambda: 14 in radii)
     user.wait()
-    user.run()
+    user.finish("run")
     assert [radius for radius in radii if radius] == [14]
 
 

@@ -22,7 +22,7 @@ def blank_streaks(images: Images) -> Array:
     for turns in range(4):
         turned = np.rot90(images, turns, axes=(1, 2))
         # Resampling mixes the first row with the opposite edge, so the next two are asked.
-        suspects = _repeats(binned(turned[:, factor : 3 * factor], factor))[:, 0]
+        suspects = _repeats(binned(turned[:, factor : 3 * factor].copy(), factor))[:, 0]
         for index in np.flatnonzero(suspects).tolist():
             if depth := factor * _depth(binned(turned[index], factor)):
                 mask = masks.setdefault(index, np.zeros((side, side), bool))

@@ -108,8 +108,8 @@ class Filter:
 
 def _posterior_mean(weights: Array, coordinates: Array, overlaps: Array) -> Array:
     """(S⁻¹ + A)⁻¹·t for prior variances S = w/(1 − w), in a form that allows w = 0 and w = 1."""
-    softened = (overlaps + _LEAKAGE * np.eye(len(weights))) / (1 + _LEAKAGE)
-    system = np.diag(1 - weights) + weights[:, None] * softened
+    system, diagonal = weights[:, None] / (1 + _LEAKAGE) * overlaps, np.arange(len(weights))
+    system[:, diagonal, diagonal] += 1 - weights / (1 + _LEAKAGE)
     solved = np.linalg.solve(system, weights[:, None] * coordinates.transpose(2, 0, 1))
     return np.ascontiguousarray(solved.transpose(1, 2, 0), np.float32)
 
