@@ -19,6 +19,9 @@ from napari_fbspca.core.types import Array
 EMPTY, NO_CLASS = -1, -2
 """The labels that are no class."""
 
+SOUND = 0.5
+"""From this confidence on, a box is likelier to hold a particle than junk."""
+
 # Per radius. Waves longer than the first show an outline, and those shorter than the second detail.
 _OUTLINE_CYCLES, _DETAIL_CYCLES = 1, 2
 _OUTLINE_DISCOUNT = 1 / 3  # ice has an outline too, but a smooth molecule has little else

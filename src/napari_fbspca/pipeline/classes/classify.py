@@ -7,6 +7,7 @@ from operator import add
 
 import numpy as np
 
+from napari_fbspca.core.classes.confidence import SOUND
 from napari_fbspca.core.classes.learning import (
     COARSE_ROUNDS,
     FINE_ROUNDS,
@@ -85,7 +86,7 @@ def classify(
     if count == 1 and settings.classes is None:
         summary += " The particles differ too little to be told apart in this noise."
     found = replace(none, averages=averages, assignments=assignments, summary=summary)
-    sound = stack.select(assignments.confidence >= 0.5)
+    sound = stack.select(assignments.confidence >= SOUND)
     return replace(found, leftover=leftover_variance(found.denoiser(), sound, runner))
 
 

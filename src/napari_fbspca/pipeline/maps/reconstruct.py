@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_fbspca.core.classes.confidence import SOUND
 from napari_fbspca.core.maps import ab_initio, refinement
 from napari_fbspca.core.maps.ab_initio import FIRST_CYCLES, AbInitio, Candidate
 from napari_fbspca.core.maps.projector import Projector
@@ -37,7 +38,7 @@ OnRound = Callable[[Volume], object]
 
 def confident(classes: Classification) -> Array:
     """The particles to make a map of, where the user has selected none."""
-    return classes.assignments.confidence >= 0.5
+    return classes.assignments.confidence >= SOUND
 
 
 def reconstruct(
@@ -72,7 +73,7 @@ def reconstruct(
         poses = posed.poses(classes.assignments.confidence)
         found = Reconstruction(classes, settings, selected, poses, (), density)
         found = replace(found, notes=describe(found, symmetry_fit))
-    sound = stack.select(poses.confidence >= 0.5)
+    sound = stack.select(poses.confidence >= SOUND)
     return replace(found, leftover=leftover_variance(found.denoiser(), sound, runner))
 
 

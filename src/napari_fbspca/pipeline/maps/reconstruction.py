@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import scipy
 
+from napari_fbspca.core.classes.confidence import SOUND
 from napari_fbspca.core.classes.residual import ResidualFilter
 from napari_fbspca.core.maps.halves import Agreement
 from napari_fbspca.core.maps.projections import Projections
@@ -119,7 +120,7 @@ class Reconstruction:
     @property
     def sure_rotations(self) -> Rotations:
         """A sample of the selected particles', without the doubtful, which are those of chance."""
-        sure = self.selected & (self.poses.confidence >= 0.5)
+        sure = self.selected & (self.poses.confidence >= SOUND)
         rotations = self.poses.rotations[sure if sure.any() else self.selected]
         return rotations[:: 1 + len(rotations) * len(self.settings.group) // _MOST_DIRECTIONS]
 
