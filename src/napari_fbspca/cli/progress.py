@@ -1,15 +1,14 @@
 """A progress bar on the terminal."""
 
+import sys
 from typing import Any, Self
-
-from tqdm import tqdm
 
 
 class ProgressBar:
     """A `Progress` that draws one bar per stage, on standard error if that is a terminal."""
 
     def __init__(self) -> None:
-        self._bar: tqdm[Any] | None = None
+        self._bar: Any = None
 
     def __enter__(self) -> Self:
         return self
@@ -19,11 +18,13 @@ class ProgressBar:
             self._bar.close()
 
     def __call__(self, label: str, done: int, total: int) -> None:
-        if self._bar is None:
-            layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-            self._bar = tqdm(desc=label, total=total, leave=False, disable=None, bar_format=layout)
-        if self._bar.disable:
+        if not sys.stderr.isatty():
             return
+        if self._bar is None:
+            from tqdm import tqdm  # slow to import
+
+            layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+            self._bar = tqdm(desc=label, total=total, leave=False, bar_format=layout)
         if label != self._bar.desc or total != self._bar.total:
             self._bar.set_description_str(label, refresh=False)
             self._bar.reset(total)

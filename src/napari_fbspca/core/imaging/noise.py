@@ -1,5 +1,7 @@
 """The noise's radial power spectrum, measured around the particles."""
 
+from functools import partial
+
 import numpy as np
 
 from napari_fbspca.core import fourier
@@ -16,6 +18,9 @@ _SHORT_OF_THE_EDGE = 0.9  # the window blurs a cut, so the noise is misjudged ju
 _SHARPENING_ROUNDS = 12
 _HIDDEN_CYCLES = 3  # per box: a plane takes no power from shorter waves
 
+# NumPy's FFT: for these few, loading SciPy's would take longer than it saves.
+_forward, _backward = (partial(fft, norm="forward") for fft in (np.fft.rfft2, np.fft.irfft2))
+
 
 def window(side: int, inner: float, outer: float) -> Array:
     """The part of a box between two radii, with soft edges, which leak less between bands."""
@@ -31,7 +36,7 @@ def masked_power(images: Array, weights: Array) -> Array:
     """The summed periodogram under a `window`, padded so that opposite edges do not meet."""
     padded = np.zeros((len(images), *[_padded_side(len(weights))] * 2), np.float32)
     padded[:, : len(weights), : len(weights)] = images * weights
-    spectra = fourier.forward(padded)
+    spectra = _forward(padded)
     power: Array = np.sum(spectra.real**2 + spectra.imag**2, axis=0, dtype=float)
     return power
 
@@ -47,17 +52,15 @@ def radial_spectrum(power: Array, weights: Array, count: int, known: Array) -> A
     coverage = np.sum(weights**2) ** 2 / np.sum(weights**4) / side**2
     band, errors = _bands(magnitudes, count * coverage)
     centres, observed = ring_means(magnitudes, band), ring_means(power, band)
-    overlap = fourier.backward(masked_power(np.ones((1, 1, 1), np.float32), weights) + 0j)
+    overlap = _backward(masked_power(np.ones((1, 1, 1), np.float32), weights) + 0j)
     known = np.interp(magnitudes, FREQUENCIES, known)
 
     def interpolated(values: Array, at: Array) -> Array:
         return np.asarray(np.exp(np.interp(at, centres, np.log(values))))
 
     def sharpened(estimate: Array) -> Array:
-        correlation = fourier.backward(known * interpolated(estimate, magnitudes) + 0j)
-        estimate = (
-            estimate * observed / ring_means(fourier.forward(correlation * overlap).real, band)
-        )
+        correlation = _backward(known * interpolated(estimate, magnitudes) + 0j)
+        estimate = estimate * observed / ring_means(_forward(correlation * overlap).real, band)
         return np.asarray(estimate / estimate[band].mean()).clip(_DEEPEST)
 
     estimate = sharpened(np.ones_like(observed))

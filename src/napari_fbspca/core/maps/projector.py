@@ -15,6 +15,8 @@ from napari_fbspca.core.maps.volume import SPAN, positions, side_for
 from napari_fbspca.core.matching.band import Band, as_complex, as_real
 from napari_fbspca.core.types import Array, Expansions, Rotations, Volume
 
+_CACHED_POINTS = 2**13  # the corners of so many stay in the processor's cache
+
 
 @dataclass(frozen=True, eq=False)
 class Projector:
@@ -81,12 +83,22 @@ class Projector:
 def _interpolation(points: Array, side: int) -> "scipy.sparse.csr_array":
     """Trilinear, on a periodic grid. Each row of the (x y z, rows, copies) points gives a mean."""
     _, rows, copies = points.shape
+    weights, columns = (np.empty((rows, 8, copies), kind) for kind in (np.float32, np.int32))
+    size = max(1, _CACHED_POINTS // copies)
+    for part in (slice(start, start + size) for start in range(0, rows, size)):
+        weights[part], columns[part] = (a.swapaxes(0, 1) for a in _corners(points[:, part], side))
+    starts = np.arange(rows + 1, dtype=np.int32) * np.int32(8 * copies)
+    return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(rows, side**3))
+
+
+def _corners(points: Array, side: int) -> tuple[Array, Array]:
+    """Their (8, rows, copies) weights, and their places in the flattened grid."""
+    _, rows, copies = points.shape
     weights, columns = np.full((1, rows, copies), 1 / copies, "f4"), np.zeros((1, 1, 1), np.int32)
     for axis in points[::-1]:
         below = np.floor(axis)
         shares, places = np.stack([1 + below - axis, axis - below]), np.stack([below, below + 1])
         weights = (weights[:, None] * shares).reshape(-1, rows, copies)
-        columns = (side * columns[:, None] + places.astype(np.int32) % side).reshape(weights.shape)
-    starts = np.arange(rows + 1, dtype=np.int32) * np.int32(8 * copies)
-    entries = weights.swapaxes(0, 1).ravel(), columns.swapaxes(0, 1).ravel(), starts
-    return scipy.sparse.csr_array(entries, shape=(rows, side**3))
+        wrapped = np.arange(side, dtype=np.int32).take(places.astype(np.intp), mode="wrap")
+        columns = (side * columns[:, None] + wrapped).reshape(weights.shape)
+    return weights, columns

@@ -1,8 +1,10 @@
 """A density as particles are matched against it."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -13,6 +15,16 @@ from napari_fbspca.core.matching.band import band_of
 from napari_fbspca.core.matching.search import COARSE_CYCLES, FINE_CYCLES, Matcher
 from napari_fbspca.core.matching.templates import ShiftPrior, Templates
 from napari_fbspca.core.types import Array, Volume
+
+T = TypeVar("T")
+
+
+class _cached(cached_property[T]):
+    """Python 3.11 has one lock for all instances, so threads would project in turns."""
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +40,13 @@ class Reference:
         volume = sampled(self.volume, positions(projector.side))
         return replace(self, projector=projector, volume=volume)
 
-    @cached_property
+    @_cached
     def templates(self) -> Templates:
         band, expansions = self.projector.band, self.projector.project(self.volume)
         shares = np.full(len(expansions), 1 / len(expansions))
         return Templates(band, expansions, shares, self.noise[: len(band.profiles)], self.shifts)
 
-    @cached_property
+    @_cached
     def matcher(self) -> Matcher:
         band, templates = self.projector.band, self.templates
         if band.cycles <= COARSE_CYCLES:

@@ -5,6 +5,7 @@ Each round widens the band by a step, if the halves agree up to its edge.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Self
 
 import numpy as np
@@ -20,7 +21,7 @@ from napari_fbspca.core.maps.reference import Reference
 from napari_fbspca.core.maps.volume import low_passed
 from napari_fbspca.core.matching.band import band_of
 from napari_fbspca.core.matching.particles import Particles
-from napari_fbspca.core.matching.search import COARSE_CYCLES, FINE_CYCLES
+from napari_fbspca.core.matching.search import COARSE_CYCLES, FINE_CYCLES, Matcher
 from napari_fbspca.core.types import Array, Mapper, Volume
 
 WIDEST_CYCLES = 13.0
@@ -50,6 +51,9 @@ class HalfMaps:
     def mean(self) -> Reference:
         first, second = self.references
         return replace(first, volume=(first.volume + second.volume) / 2)
+
+    def matchers(self, mapper: Mapper) -> list[Matcher]:
+        return list(mapper(attrgetter("matcher"), self.references))
 
     def widened(self, steps: Sequence[float]) -> Self:
         """To the next of these bands, unless the halves part before the edge of their own."""
@@ -112,8 +116,8 @@ def refine(
     for _ in range(ROUNDS):
         maps = maps.widened(_BANDS)
         found = [
-            expectation(half[rng.permutation(len(half))[:_MOST_PER_ROUND]], own.matcher, mapper)
-            for half, own in zip(halves, maps.references, strict=True)
+            expectation(half[rng.permutation(len(half))[:_MOST_PER_ROUND]], own, mapper)
+            for half, own in zip(halves, maps.matchers(mapper), strict=True)
         ]
         sums, members = zip(*found, strict=True)
         maps = maps.maximised(sums, mapper).with_residuals(Members.joined(members))

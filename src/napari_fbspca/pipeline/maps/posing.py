@@ -13,7 +13,7 @@ from napari_fbspca.core.maps.refinement import HalfMaps
 from napari_fbspca.core.maps.views import Views
 from napari_fbspca.core.matching.search import Matcher
 from napari_fbspca.core.matching.templates import Templates
-from napari_fbspca.core.types import Array
+from napari_fbspca.core.types import Array, Mapper
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.maps.reconstruction import Poses
 from napari_fbspca.pipeline.pca.preparation import Preparation
@@ -72,8 +72,8 @@ class Poser:
     halves: Array
 
     @classmethod
-    def of(cls, plan: Preparation, maps: HalfMaps, selected: Array) -> Self:
-        first, matchers = maps.references[0], [half.matcher for half in maps.references]
+    def of(cls, plan: Preparation, maps: HalfMaps, selected: Array, mapper: Mapper) -> Self:
+        first, matchers = maps.references[0], maps.matchers(mapper)
         plan = plan.up_to(first.templates.band.cycles)
         return cls(
             plan, first.projector.views, matchers, first.templates, selected, halves_of(selected)

@@ -30,6 +30,7 @@ from napari_fbspca.pipeline.running.runner import Rounds, Runner
 _TRAINING_PER_HALF, _NOISE_PARTICLES = 4000, 256
 # Of the radius. Each class has a centre of its own, which is about so far from the molecule's.
 _LEAST_SPREAD = 0.06
+_POSING = "Finding the poses"
 _REMEDY = "Check the picks and the radius."
 
 OnRound = Callable[[Volume], object]
@@ -68,7 +69,8 @@ def reconstruct(
         if learnt is None:
             return nothing(f"no shape explains particles that it was not made from. {_REMEDY}")
         maps, symmetry_fit = learnt
-        posed = runner.total("Finding the poses", Poser.of(plan, maps, selected), stack)
+        poser = Poser.of(plan, maps, selected, runner.mapper(_POSING))
+        posed = runner.total(_POSING, poser, stack)
         density = Density.of(classes.fitted, *maps.joined(posed.sums, runner.mapper("Adding up")))
         poses = posed.poses(classes.assignments.confidence)
         found = Reconstruction(classes, settings, selected, poses, (), density)
