@@ -98,21 +98,19 @@ def first_preview(viewer, control):
     head, rows = picks.read_text().split("\n1@")
     (OUT / "million256.star").write_text(f"{head}\n" + 100 * f"1@{rows}")
     paths = picks, OUT / "million256.star", enlarged()
-    # A radius that is set by hand comes with the milliseconds until the click.
-    cases = itertools.product(paths, [(None, 0), (105, 300), (107, 2000)])
-    for path, (radius, pause) in [(BETAGAL, (None, 0)), *cases]:
+    for path, radius in [(BETAGAL, None), *itertools.product(paths, [None, 105])]:
         viewer.open(path, plugin="napari-fbspca")
         idle(4000)
         if radius:
             control("radius").setValue(radius)
-            idle(pause)
+            idle(300)  # the way of the mouse to the button
         started = time.perf_counter()
         control("run").click()
         while f"{path.stem} denoised" not in viewer.layers:
             idle(10)
         idle(1)
         seconds = time.perf_counter() - started
-        print(f"first picture of {path.name}, radius {radius}, after {pause} ms: {seconds:.2f} s")
+        print(f"first picture of {path.name}, radius {radius or 'as proposed'}: {seconds:.2f} s")
         viewer.layers.clear()
         idle(1000)
 

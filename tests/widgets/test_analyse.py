@@ -43,22 +43,26 @@ def test_the_circle_shows_the_estimated_radius_and_follows_the_control(user, noi
     assert (corners.min(), corners.max()) == (16 - 9, 16 + 9)
 
 
-def test_a_radius_set_by_hand_is_surveyed_before_run_and_only_once(user, noisy, monkeypatch):
-    radii, survey = [], tasks.survey
-
-    def counted(stack, settings, runner):
-        radii.append(settings.radius)
-        return survey(stack, settings, runner)
-
-    monkeypatch.setattr(tasks, "survey", counted)
+def test_a_radius_set_by_hand_is_previewed_before_it_is_surveyed(user, noisy, monkeypatch):
     user.viewer.add_image(noisy, name="foreign")
     user.wait()
-    for radius in 13, 14:
-        user["radius"].setValue(radius)
-    user.qtbot.waitUntil(lambda: 14 in radii)
-    user.wait()
-    user.finish("run")
-    assert [radius for radius in radii if radius] == [14]
+    steps, survey, fit_preview = [], tasks.survey, tasks.fit_preview
+
+    def surveying(stack, settings, runner):
+        steps.append(("survey", settings.radius))
+        return survey(stack, settings, runner)
+
+    def previewing(subset, surveyed, runner):
+        steps.append(("preview", surveyed.preparation.radius))
+        return fit_preview(subset, surveyed, runner)
+
+    monkeypatch.setattr(tasks, "survey", surveying)
+    monkeypatch.setattr(tasks, "fit_preview", previewing)
+    monkeypatch.setattr(tasks, "preview_subset", lambda stack, _: stack.spread(50))
+    user.run(11)
+    assert steps[:2] == [("preview", 11), ("survey", 11)]
+    expected = fit(noisy, radius=11).denoise(noisy[9])
+    np.testing.assert_allclose(user.pixels("foreign denoised", 9), expected, atol=1e-4)
 
 
 def test_cancel_frees_run_at_once_and_shows_no_result(user, running):

@@ -79,7 +79,9 @@ def look_ahead(source: Layer, settings: Settings, progress: Progress) -> Survey:
     return surveyed
 
 
-def analyse(plan: Settings | Survey, scheduler: str, stack: Stack, progress: Reporter) -> Analysis:
+def analyse(
+    settings: Settings, head_start: Survey | None, scheduler: str, stack: Stack, progress: Reporter
+) -> Analysis:
     here = Runner(progress)
 
     def preview(surveyed: Survey) -> None:
@@ -88,8 +90,11 @@ def analyse(plan: Settings | Survey, scheduler: str, stack: Stack, progress: Rep
             progress.publish(Analysis.of(stack, fitted, here, provisional=True))
 
     with runner_at(scheduler, progress) as runner, about(stack.name):
-        surveyed = plan if isinstance(plan, Survey) else survey(stack, plan, here)
+        surveyed = head_start and head_start.adapted(stack, settings)
+        surveyed = surveyed or survey(stack, settings, here)
         preview(surveyed)
+        if surveyed.is_rough:  # the first picture does not wait for the survey of a new radius
+            surveyed = survey(stack, settings, here)
         if surveyed.needs_centring:  # the first picture does not wait for the centres
             surveyed = with_centring(stack, surveyed, here)
             preview(surveyed)

@@ -38,6 +38,17 @@ class Survey:
     preparation: Preparation
     remarks: tuple[str, ...]  # doubts, and what will not be done, in words
     needs_centring: bool  # the search for centres is still to be learnt
+    is_rough: bool = False  # it was made for another radius, and suits only a preview
+
+    def adapted(self, stack: Stack, settings: Settings) -> "Survey | None":
+        """To these settings, if they differ by no more than a given radius."""
+        if settings == self.settings:
+            return self
+        if settings.radius is None or replace(self.settings, radius=settings.radius) != settings:
+            return None
+        limits.check(stack, settings)
+        plan = replace(self.preparation, radius=float(settings.radius))
+        return replace(self, settings=settings, preparation=plan, is_rough=True)
 
 
 def survey(stack: Stack, settings: Settings, runner: Runner) -> Survey:

@@ -31,8 +31,6 @@ from napari_fbspca.wording import counted
 
 Job: TypeAlias = Callable[[tasks.Reporter], Analysis]
 
-_RESTING_MILLISECONDS = 400  # after which the user has settled on a radius
-
 
 class AnalyseStep(Step):
     title = "Analyse"
@@ -57,7 +55,6 @@ class AnalyseStep(Step):
 
         # Layers must not be added or removed while napari is still reporting another such change.
         self._settle = once_soon(self, self._show_source)
-        self._rest = once_soon(self, self._look_ahead)
 
         self.watch(self._jobs)
         self._radius.valueChanged.connect(self._on_radius_changed)
@@ -78,7 +75,6 @@ class AnalyseStep(Step):
     def on_closed(self) -> None:
         super().on_closed()
         self._settle.stop()
-        self._rest.stop()
         self.stacks.layers_changed.disconnect(self._on_layers_changed)
         self.stacks.source_changed.disconnect(self._on_source_changed)
         self.stacks.view_changed.disconnect(self._on_view_changed)
@@ -111,7 +107,6 @@ class AnalyseStep(Step):
             self._jobs.cancel()
 
     def _on_source_changed(self) -> None:
-        self._rest.stop()
         self._estimate.cancel()
         self._head_start: tuple[object, Survey] | None = None
         self._radius_is_set = False
@@ -187,12 +182,7 @@ class AnalyseStep(Step):
             view.show()
         elif source is not None and source.ndim > 2 and not source.rgb:
             self.stacks.results.show_circle(source, self._radius.value())
-            self._look_ahead()
-
-    def _look_ahead(self) -> None:
-        source = self.stacks.source
-        if source is not None and source.ndim > 2 and not source.rgb:
-            job = partial(tasks.look_ahead, source, self._settings())
+            job = partial(tasks.look_ahead, source, self._options.settings(None))
             self._estimate.start(job, partial(self._on_estimate, source.data))
 
     def _on_estimate(self, data: object, surveyed: Survey) -> None:
@@ -206,15 +196,12 @@ class AnalyseStep(Step):
             self._radius_is_set = True
             self._radius.display(source, radius)
             self.stacks.results.show_circle(source, radius)
-            self._rest.start(_RESTING_MILLISECONDS)
             self.report_status()
 
     def _on_run(self) -> None:
-        self._start(partial(self._analysis, self._settings()))
-
-    def _settings(self) -> Settings:
         chosen = self._radius_is_set or self.stacks.view is not None
-        return self._options.settings(self._radius.value() if chosen else None)
+        settings = self._options.settings(self._radius.value() if chosen else None)
+        self._start(partial(self._analysis, settings))
 
     def _loading(self, model: Path, source: Layer, stack: Stack) -> Job:
         first = self.stacks.original_of(source)
@@ -223,12 +210,9 @@ class AnalyseStep(Step):
         )
 
     def _analysis(self, settings: Settings, source: Layer, stack: Stack) -> Job:
-        plan: Settings | Survey = settings
-        if self._head_start:
-            data, surveyed = self._head_start
-            if data is source.data and surveyed.settings == settings:
-                plan = surveyed
-        return partial(tasks.analyse, plan, self.stacks.scheduler, stack)
+        data, surveyed = self._head_start or (None, None)
+        head_start = surveyed if data is source.data else None
+        return partial(tasks.analyse, settings, head_start, self.stacks.scheduler, stack)
 
     def _start(self, job_for: Callable[[Layer, Stack], Job]) -> None:
         source = self.stacks.source
@@ -240,7 +224,6 @@ class AnalyseStep(Step):
         except InputError as error:
             self._jobs.fail(error)
             return
-        self._rest.stop()
         self._estimate.cancel()
         self.stacks.pickings.in_use.add(source)
         on_done = partial(self._on_fitted, source, time.perf_counter())
