@@ -104,7 +104,8 @@ def table(name, rates, *words):
     for label, (seconds, _, moved) in timed.items():
         limits = {"sgemm": counts[label][1] / rates[0], "copy": moved / 2 / rates[1]}
         kind = max(limits, key=limits.get)
-        print(f"| {label} | {seconds / cost.seconds:.0%} | {seconds / limits[kind]:.1f}, {kind} |")
+        distance = f"{seconds / limits[kind]:.1f}, {kind}" if seconds < 100 * limits[kind] else ""
+        print(f"| {label} | {seconds / cost.seconds:.0%} | {distance or 'over 100'} |")
 
 
 def tables():
