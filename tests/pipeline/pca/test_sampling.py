@@ -105,6 +105,12 @@ def test_every_k_still_has_all_its_eigenvalues(narrow, whole):
         np.testing.assert_allclose(found, expected, rtol=0.15)
 
 
+def test_eigenvalues_of_pure_noise_reach_the_edges_of_the_whole_block(clean):
+    values = fit(add_noise(0 * clean, 1), radius=RADIUS).eigenvalues(1)
+    spread = 2 * np.sqrt(len(values) / (2 * COUNT))  # Marchenko and Pastur
+    assert np.ptp(values) == pytest.approx(2 * spread, rel=0.2)
+
+
 def test_a_component_past_the_band_can_be_drawn_and_included(narrow, noisy):
     image = narrow.eigenimage(90, 1)
     assert np.linalg.norm(image) == pytest.approx(1, abs=0.02)

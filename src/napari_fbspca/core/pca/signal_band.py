@@ -22,13 +22,16 @@ _SURE = 3  # standard errors
 
 
 def signal_cycles(spectrum: Spectrum, cycles: Sequence[Array]) -> float:
-    """Past which the filter recovers next to nothing. `cycles` are the functions', by k."""
+    """Past which the filter recovers next to nothing. `cycles` are the functions', by k.
+
+    A sample without any signal rules out no band.
+    """
     limits = np.arange(1, cycles[0][-1] + 1, 0.5)
     seen, chance, errors = _past(spectrum, cycles, limits)
     quiet = int(_QUIET * len(limits))
     factor = np.clip(seen[quiet] / max(chance[quiet], 1e-30), 1, _MOST_CHANCE)
     matters = seen > _NEGLIGIBLE + factor * (chance + _SURE * errors)
-    return float(limits[matters].max(initial=0.5) + 0.5)
+    return float(limits[matters].max() + 0.5) if matters.any() else np.inf
 
 
 def outgrows(spectrum: Spectrum, cycles: Sequence[Array], limit: float) -> bool:
