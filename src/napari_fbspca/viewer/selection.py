@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
+from napari_fbspca.core.classes.confidence import SOUND
 from napari_fbspca.core.types import Array
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.viewer.class_sheet import tiles_of
 
 _LASSO_PIXELS = 1024
-_JUNK = 0.5  # a class is proposed for dropping if most of its members are likelier junk than not
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class ParticleSelection:
     def __init__(self, classes: Classification, saved: Array | None = None) -> None:
         self.classes, self.tiles = classes, tiles_of(classes)
         labels, confidence = classes.assignments.labels, classes.assignments.confidence
-        doubtful = labels[confidence < _JUNK]
+        doubtful = labels[confidence < SOUND]
         junk = (tile for tile in self.tiles if 2 * np.sum(doubtful == tile.label) > tile.count)
         self.proposal = Criteria(frozenset(tile.label for tile in junk))
         self._earlier: list[Criteria] = []

@@ -47,7 +47,7 @@ def text_blocks(path: Path) -> Iterator[tuple[range, str]]:
 
 
 def _newlines(block: str) -> int:
-    """Five times as fast as `str.count`."""
+    """Faster than `str.count`."""
     return int(np.count_nonzero(np.frombuffer(block.encode("ascii", "ignore"), np.uint8) == 10))
 
 
