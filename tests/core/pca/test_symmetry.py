@@ -30,5 +30,11 @@ def test_nothing_stands_out_in_asymmetric_molecules_or_in_noise():
         assert outstanding_k(fit(images)._fitted.spectrum) is None
 
 
+@pytest.mark.parametrize("radius", [25, 32])
+def test_noise_lifts_no_faint_k_of_real_picks_to_a_symmetry(data, radius):
+    model = fit(open_stack(data / "betagal" / "particles.star"), radius=radius)
+    assert outstanding_k(model._fitted.spectrum) in (None, 2)  # the molecule is D2
+
+
 def test_nuclear_pores_are_eightfold(data):
     assert "k = 8 stands out" in str(fit(open_stack(data / "localisations" / "pores.tif")).notes)
