@@ -3,6 +3,10 @@ import pytest
 from qtpy.QtCore import QPointF, Qt
 from qtpy.QtWidgets import QAbstractButton, QAbstractSlider, QAbstractSpinBox, QComboBox, QWidget
 
+from napari_fbspca import fit
+from napari_fbspca.widgets.plots import SpectrumPlot
+from tests.synthetic import add_noise, particles
+
 LAYER = "particles eigenimage"
 
 
@@ -74,6 +78,17 @@ def test_the_plots_are_in_step_with_the_sliders(analysed, model):
     analysed["views"].setCurrentIndex(2)
     analysed["k"].setValue(22)
     assert analysed["histogram"].bars.opts["height"].sum() == len(model.eigenvalues(22))
+
+
+def test_the_spectrum_ends_with_the_band_until_a_higher_k_is_chosen(qtbot):
+    fitted = fit(add_noise(particles(2100, 72), 1.5), radius=34)._fitted
+    # A function of order k has about k waves around the rim.
+    waves, plot = 2 * np.pi * fitted.preparation.cycles, SpectrumPlot(print)
+    qtbot.addWidget(plot)
+    plot.display(fitted.spectrum, (0, 1))
+    assert 0.8 * waves < plot.viewRange()[0][1] < waves < 90
+    plot.display(fitted.spectrum, (90, 1))
+    assert plot.viewRange()[0][1] >= 90
 
 
 def test_steering_turns_the_denoised_particle_and_play_keeps_turning(analysed):

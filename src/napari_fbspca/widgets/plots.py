@@ -65,6 +65,8 @@ class SpectrumPlot(Plot):
             self._draw(spectrum)
         k, l = component
         self.marker.setData([k], [_height(spectrum, k)[l - 1]])
+        if k > self.viewRange()[0][1]:
+            self.setXRange(0, k)
 
     def _draw(self, spectrum: Any) -> None:
         self._spectrum, self._components = spectrum, spectrum.ranking
@@ -78,6 +80,8 @@ class SpectrumPlot(Plot):
         edges = [block.edge for block in spectrum.blocks]
         self._edge.setData(np.log10(edges))
         self.autoRange(items=[self._dropped, self._kept, self._edge])
+        if narrowed := sum(block.tested is not None for block in spectrum.blocks):
+            self.setXRange(-1, narrowed - 0.5, padding=0)  # higher k lie past the band of signal
 
     def _on_click(self, event: Any) -> None:
         if self._components:
