@@ -2,6 +2,7 @@
 
 python -m benchmarks.real            scores and times on β-galactosidase
 python -m benchmarks.real large      the same particles in a box of 256 px
+python -m benchmarks.real centres    how much the fixed seed of the search for centres matters
 python -m benchmarks.real relion     about half an hour
 """
 
@@ -9,6 +10,7 @@ import runpy
 import shutil
 import sys
 from functools import cache
+from unittest.mock import patch
 
 import mrcfile
 import numpy as np
@@ -57,6 +59,15 @@ def scores(path=BETAGAL):
             f"classes, seed {seed}", classes, f"{yardstick()['junk_score'](classes.confidence):.3f}"
         )
     draw(f"{path.stem}-averages.png", classes)
+
+
+def centres():
+    stack, found = open_stack(BETAGAL), []
+    for rng in map(np.random.default_rng, range(1, 9)):
+        with patch.object(np.random, "default_rng", return_value=rng):
+            found.append(yardstick()["stack_scores"](fit(stack).denoise(stack)))
+    for name, values in zip(("shape", "detail"), np.transpose(found), strict=True):
+        print(f"{name}: {values.mean():.3f}, with a standard deviation of {values.std(ddof=1):.3f}")
 
 
 def draw(name, classes):
