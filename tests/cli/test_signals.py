@@ -8,11 +8,12 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no 
 
 # The command, in a process that sends itself a signal at an audited event.
 SCRIPT = """
-import os, sys
+import os, signal, sys
 from napari_fbspca.cli import main
 
 number, event, mark, *arguments = sys.argv[1:]
 unsent = [int(number)]
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
 
 def hook(name, details):
     if unsent and name == event and mark in f"{details[0]} {details[1]}":
