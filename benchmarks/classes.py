@@ -2,6 +2,8 @@
 
 import sys
 import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from scipy.stats import mannwhitneyu
@@ -141,11 +143,13 @@ def speed():
 def export():
     stack = open_stack(datasets.with_ctf("few", sample_molecule()[:500], 1 / 20))
     chosen = stack.select(np.random.default_rng(0).random(500) < 0.3)
-    (OUT / "elsewhere").mkdir(exist_ok=True)
-    save_selection(chosen, OUT / "elsewhere" / "chosen.star", overwrite=True)
-    peers.run("aspire_read", OUT / "elsewhere" / "chosen.star", OUT / "chosen.npy")
-    same = np.array_equal(np.load(OUT / "chosen.npy"), chosen[:])
-    print(f"ASPIRE's RelionSource gives exactly the {len(chosen)} selected images: {same}")
+    (OUT / "job").mkdir(exist_ok=True)
+    with TemporaryDirectory() as elsewhere:
+        for folder, project in (OUT / "job", OUT), (Path(elsewhere), None):
+            save_selection(chosen, folder / "chosen.star", overwrite=True)
+            peers.run("aspire_read", folder / "chosen.star", project, OUT / "chosen.npy")
+            same = np.array_equal(np.load(OUT / "chosen.npy"), chosen[:])
+            print(f"From {folder}, ASPIRE reads exactly the {len(chosen)} selected images: {same}")
 
 
 if __name__ == "__main__":

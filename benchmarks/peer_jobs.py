@@ -33,12 +33,12 @@ def fle_transform(side):
     return _best_rate(basis.evaluate_t, side, (16, 128))
 
 
-def _aspire_source(path):
+def _aspire_source(path, project=None):
     import mrcfile
     from aspire.source import ArrayImageSource, RelionSource
 
     if path.endswith(".star"):
-        return RelionSource(path)
+        return RelionSource(path, data_folder=project)
     return ArrayImageSource(mrcfile.read(path), pixel_size=2.8)
 
 
@@ -67,8 +67,8 @@ def aspire_classmates(path, neighbours):
     return found[:1000, 1:].tolist(), time.perf_counter() - started
 
 
-def aspire_read(path, output):
-    np.save(output, _aspire_source(path).images[:].asnumpy())
+def aspire_read(path, project, output):
+    np.save(output, _aspire_source(path, project).images[:].asnumpy())
 
 
 if __name__ == "__main__":
