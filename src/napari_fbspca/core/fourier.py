@@ -16,9 +16,9 @@ def forward(images: Array) -> Array:
 
 
 def backward(spectra: Array) -> Array:
-    """Return the (..., side, side) images of these spectra, which may be overwritten."""
+    """Return the (..., side, side) images of these spectra."""
     side = spectra.shape[-2]
-    return scipy.fft.irfft2(spectra, (side, side), norm="forward", overwrite_x=True)
+    return scipy.fft.irfft2(spectra, (side, side), norm="forward")
 
 
 def frequencies(side: int) -> tuple[Array, Array]:

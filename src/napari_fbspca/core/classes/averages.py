@@ -63,9 +63,8 @@ class Averages:
         ]
         expected = steer(mirror(best, matches.mirrored[:, 0]), np.degrees(matches.radians[:, 0]))
         band, (clean, gain) = self.templates.band, self._varied(particles, matches)
-        weights = replace(matches, evidence=matches.evidence + gain).responsibilities
-        moved = band.moved(clean, matches.shifts[:, :1] - matches.shifts)
-        band.into_coefficients(np.sum(moved * weights[..., None], axis=1), expected)
+        mean = replace(matches, evidence=matches.evidence + gain).mixed(band, clean)
+        band.into_coefficients(mean, expected)
         return expected
 
     def _varied(self, particles: Particles, matches: Matches) -> tuple[Expansions, Array]:

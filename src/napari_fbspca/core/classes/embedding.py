@@ -1,5 +1,6 @@
 """A 2D embedding of particles that is invariant to rotation and mirroring, for a scatter plot."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -22,11 +23,11 @@ class Embedding:
     axes: Array  # (functions, 2): the principal axes of the invariants
 
     @classmethod
-    def of(cls, templates: Templates, sample: Matches) -> Self:
+    def of(cls, templates: Templates, sample: Iterable[Matches]) -> Self:
         band, precisions = templates.band, templates.precisions
         signal = precisions * (templates.class_priors @ np.abs(templates.expansions) ** 2)
         gains = signal / (1 + signal) / np.sqrt(precisions)
-        features = _invariants(band, sample.expansions[:, 0] * gains)
+        features = _invariants(band, np.concatenate([m.expansions[:, 0] for m in sample]) * gains)
         return cls(band, gains, features.mean(axis=0), principal_axes(np.cov(features.T))[1][:, :2])
 
     def __call__(self, matches: Matches) -> Array:

@@ -1,5 +1,6 @@
 """The E-step: match particles against the classes, and collect what an EM iteration needs."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -15,7 +16,8 @@ from napari_fbspca.core.matching.search import Matcher
 from napari_fbspca.core.matching.templates import Templates
 from napari_fbspca.core.types import Array, Expansions, Mapper
 
-_PARTICLES_PER_TASK = 64  # Bounds how many particles one thread matches at a time.
+_PARTICLES_PER_TASK = 96  # Bounds how many particles one thread matches at a time.
+_TASKS_PER_ROUND = 4  # Tasks come in multiples of this, so that two or four cores end together.
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +63,17 @@ def expectation(
     particles: Particles, matcher: Matcher, mapper: Mapper
 ) -> tuple[ClassSums, ClassMembers]:
     """Run the E-step in chunks. Return the sums by class, and the results by particle."""
-    chunks = [
-        particles[start : start + _PARTICLES_PER_TASK]
-        for start in range(0, len(particles), _PARTICLES_PER_TASK)
-    ]
-    sums, members = zip(*mapper(partial(_of_chunk, matcher), chunks), strict=True)
+    sums, members = zip(
+        *mapper(partial(_of_chunk, matcher.for_learning()), chunks(particles)), strict=True
+    )
     return reduce(add, sums), ClassMembers.joined(members)
+
+
+def chunks(particles: Particles) -> list[Particles]:
+    """Split particles into equal tasks. The split is the same on any machine, and so are sums."""
+    count = _TASKS_PER_ROUND * math.ceil(len(particles) / (_TASKS_PER_ROUND * _PARTICLES_PER_TASK))
+    size = math.ceil(len(particles) / count)
+    return [particles[start : start + size] for start in range(0, len(particles), size)]
 
 
 def _of_chunk(matcher: Matcher, particles: Particles) -> tuple[ClassSums, ClassMembers]:

@@ -34,6 +34,9 @@ _SETTLING_ITERATIONS = 3  # Tuned: the last coarse iterations, in which no class
 _NOISE_FROM_ITERATION = 4
 # Tuned: blurred classes fit at any shift, so until this iteration the shift prior stays as given.
 _SPREAD_FROM_ITERATION = COARSE_ITERATIONS // 2
+# The floor under the shift prior's spread, as a fraction of the band's shortest wave. Tuned:
+# expected shifts understate the spread, which would otherwise dwindle to zero.
+_LEAST_SPREAD = 0.1
 _HELD_OUT = 128  # Bounds the held-out particles, which are otherwise an eighth of all.
 _LEAST_EVIDENCE = 1  # Tuned: the threshold of `explains`, in nats per held-out particle.
 
@@ -72,7 +75,7 @@ class Learner:
                 templates = _with_noise(templates, members)
             if iteration >= _SPREAD_FROM_ITERATION:
                 templates = replace(
-                    templates, shifts=updated_shift_prior(templates.shifts, members)
+                    templates, shifts=updated_shift_prior(templates.shifts, members, band)
                 )
             self.on_iteration(templates)
         unseen = expectation(self.particles[held_out], Matcher.of(templates), self.mapper)[1]
@@ -89,7 +92,7 @@ class Learner:
             alive = sums.members >= min(SMALLEST_CLASS, sums.members.max())
             matched = templates
             templates = maximised(templates, sums[alive].recentred(band))
-            shifts = updated_shift_prior(templates.shifts, members)
+            shifts = updated_shift_prior(templates.shifts, members, band)
             templates = replace(_with_noise(templates, members), shifts=shifts)
             self.on_iteration(templates)
         return templates, class_axes(matched, members)[alive]
@@ -112,11 +115,11 @@ def _with_noise(templates: Templates, members: ClassMembers) -> Templates:
     return replace(templates, noise=members.misfits.mean(axis=0))
 
 
-def updated_shift_prior(prior: ShiftPrior, members: ClassMembers) -> ShiftPrior:
-    """Return the shift prior after one EM update of its spread from the members' shifts."""
+def updated_shift_prior(prior: ShiftPrior, members: ClassMembers, band: Band) -> ShiftPrior:
+    """Return the shift prior after one EM update of its spread from shifts found on `band`."""
     squares = members.squared_shifts
     variance = prior.influence(squares) @ squares / (2 * members.weights.sum())
-    return replace(prior, spread=float(np.sqrt(variance)))
+    return replace(prior, spread=max(float(np.sqrt(variance)), _LEAST_SPREAD * band.wavelength))
 
 
 def explains(log_evidence: Array) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_fbspca.core.classes.sums import ClassSums
 from napari_fbspca.core.matching.band import Band
+from napari_fbspca.core.matching.half_plane import as_complex
 from napari_fbspca.core.types import Array, Expansions
 
 # Tuned: the width of the Gaussian that smooths the radial spectrum, in cycles per radius. The
@@ -23,16 +24,16 @@ _FAINTEST = 0.01
 
 def class_averages(band: Band, sums: ClassSums) -> Expansions:
     """Return the posterior mean of each class, shape (classes, functions)."""
-    profiles = band.blocks(band.profiles).astype(float)
-    precisions = np.tensordot(sums.precisions, profiles[..., None] * profiles[..., None, :], 1)
-    values = band.blocks(sums.values)
-    values = np.stack([values.real, values.imag], axis=-1)
-    smooth = band.blocks(radial_spectrum(band, sums))[..., None] * np.eye(values.shape[-2])
-    first = _posterior_mean(smooth, precisions, values)
-    steerable = _steerable_covariance(first, sums.members / sums.members.sum())
-    cos, sin = np.moveaxis(_posterior_mean((smooth + steerable) / 2, precisions, values), -1, 0)
-    averages: Expansions = (cos + 1j * sin)[:, band.orders, band.ranks].astype(np.complex64)
-    return averages
+    spectrum, class_priors = radial_spectrum(band, sums), sums.members / sums.members.sum()
+    parts = np.stack([sums.values.real, sums.values.imag], axis=-1)
+    for own in band.by_order:
+        profiles, smooth = band.profiles[:, own].astype(float), np.diag(spectrum[own])
+        precisions = (profiles.T * sums.precisions[:, None]) @ profiles
+        first = _posterior_mean(smooth, precisions, parts[:, own])
+        # These are the second moments over all rotations. For k > 0, each part is a sample.
+        steerable = np.tensordot(class_priors, first @ first.mT, 1) / band.degrees_of_freedom[own]
+        parts[:, own] = _posterior_mean((smooth + steerable) / 2, precisions, parts[:, own])
+    return as_complex(parts)[..., 0]
 
 
 def radial_spectrum(band: Band, sums: ClassSums) -> Array:
@@ -50,15 +51,5 @@ def radial_spectrum(band: Band, sums: ClassSums) -> Array:
 
 
 def _posterior_mean(prior: Array, precisions: Array, values: Array) -> Array:
-    """Solve (A + C⁻¹)·x = b without inverting the prior C. Return shape (classes, k, q, 2)."""
+    """Solve (A + C⁻¹)·x = b without inverting the prior C. Return shape (classes, q, 2)."""
     return np.linalg.solve(np.eye(prior.shape[-1]) + prior @ precisions, prior @ values)
-
-
-def _steerable_covariance(averages: Array, class_priors: Array) -> Array:
-    """Return the averages' second moments over all rotations, shape (k, q, q).
-
-    For k > 0 the cos and the sin part are a sample each.
-    """
-    covariance: Array = np.tensordot(class_priors, averages @ averages.mT, 1)
-    covariance[1:] /= 2
-    return covariance

@@ -16,7 +16,7 @@ from napari_fbspca.core.classes.expectation import expectation
 from napari_fbspca.core.classes.learning import explains
 from napari_fbspca.core.classes.sums import ClassSums
 from napari_fbspca.core.maps.axes import asymmetry, on_its_axes
-from napari_fbspca.core.maps.maximisation import Likelihood, positive
+from napari_fbspca.core.maps.maximisation import Likelihood
 from napari_fbspca.core.maps.projector import Projector
 from napari_fbspca.core.maps.reference import Reference
 from napari_fbspca.core.maps.siblings import sibling
@@ -25,6 +25,7 @@ from napari_fbspca.core.maps.volume import (
     distances,
     low_passed,
     positions,
+    positive,
     sampled,
 )
 from napari_fbspca.core.matching.particles import Particles
@@ -215,11 +216,11 @@ def _em_iteration(is_tempered: bool, work: tuple[_State, Particles]) -> _State:
         max(1, _nats_for_poses(templates, minibatch) / _TEMPERED_NATS) if is_tempered else 1
     )
     tempered = replace(templates, noise=temperature * templates.noise)
-    sums = ClassSums.of(minibatch, tempered, Matcher.of(tempered)(minibatch)).scaled(temperature)
+    matches = Matcher.of(tempered).for_learning()(minibatch)
+    sums = ClassSums.of(minibatch, tempered, matches).scaled(temperature)
     sums = sums if earlier is None else earlier.scaled(_MEMORY) + sums
     ssnr = np.full(int(SHELLS_PER_CYCLE * projector.band.cycles) + 1, _SSNR)
-    likelihood = Likelihood.of(projector, sums, reference.volume)
-    volume = likelihood.maximum(ssnr, reference.volume, positive)
+    volume = Likelihood.of(reference, sums).maximum(ssnr, reference.volume, is_positive=True)
     return _State(replace(reference, volume=volume), sums)
 
 

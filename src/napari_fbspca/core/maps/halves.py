@@ -1,6 +1,7 @@
 """The Fourier shell correlation (FSC) of two half maps, and the resolution that it gives."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from napari_fbspca.core.maps.volume import (
     shell_means,
     shells,
     soft_step,
-    without_spherical_mean,
+    spherical_mean,
 )
 from napari_fbspca.core.types import Array, Volume
 
@@ -62,9 +63,11 @@ class FSC:
     def of(cls, first: Volume, second: Volume, cycles: float, copies: int) -> Self:
         """Compare two `unfiltered` half maps up to `cycles` per radius, under a spherical mask."""
         count, halves = int(SHELLS_PER_CYCLE * cycles) + 1, (masked(first), masked(second))
-        whole = shell_correlations(*map(forward, halves))[:count]
+        spectra = list(map(forward, halves))
+        whole = shell_correlations(*spectra)[:count]
         whole[:_FIRST_MEASURED_SHELL] = 1
-        rest = shell_correlations(*(forward(without_spherical_mean(v)) for v in halves))
+        details = (own - spherical_mean(half) for own, half in zip(spectra, halves, strict=True))
+        rest = shell_correlations(*details)
         is_round = np.arange(len(whole)) < SHELLS_PER_CYCLE * _SPHERICAL_CYCLES
         return cls(np.where(is_round, whole, np.minimum(whole, rest[:count])), whole, copies)
 
@@ -138,7 +141,12 @@ def unfiltered(likelihood: Likelihood, cycles: float) -> Volume:
 
 def masked(volume: Volume) -> Volume:
     """Multiply a map by a soft spherical mask of the particle's radius."""
-    return np.asarray(volume * soft_step((1 - distances(len(volume))) / RIM + 0.5))
+    return np.asarray(volume * _mask(len(volume)))
+
+
+@lru_cache(maxsize=2)
+def _mask(side: int) -> Volume:
+    return soft_step((1 - distances(side)) / RIM + 0.5)
 
 
 def shell_correlations(first: Array, second: Array) -> Array:

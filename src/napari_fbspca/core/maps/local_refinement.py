@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from napari_fbspca.core.maps import slices
+from napari_fbspca.core.maps.grid_symmetry import GridSymmetry
 from napari_fbspca.core.maps.maximisation import Likelihood
 from napari_fbspca.core.maps.volume import SPAN, forward, positions, sampled, side_for
 from napari_fbspca.core.matching.half_plane import HalfPlane, as_complex, as_real
@@ -146,12 +147,13 @@ def _symmetrised(grid: Array, group: Rotations, reach: float) -> Array:
     """
     side = len(grid)
     mates = np.roll(np.flip(grid, (0, 1, 2)), 1, (0, 1, 2)) * np.array([1, -1, 1], np.float32)
-    both = (grid + mates) / 2
+    symmetry = GridSymmetry.of(group, side)
+    both = np.stack([symmetry.averaged(part) for part in np.moveaxis(grid + mates, -1, 0)], -1) / 2
     steps = np.fft.fftfreq(side, 1 / side).astype(np.float32)
     z, y, x = np.meshgrid(steps[: side // 2], steps, steps, indexing="ij", sparse=True)
     voxels, result = np.argwhere(x**2 + y**2 + z**2 < reach**2), np.zeros_like(grid)
-    for part in np.array_split(voxels, 1 + len(voxels) * len(group) // _POINTS_AT_ONCE):
-        points = (steps[part[:, ::-1]] @ group.astype(np.float32)).transpose(2, 1, 0)
+    for part in np.array_split(voxels, 1 + len(voxels) * len(symmetry.cosets) // _POINTS_AT_ONCE):
+        points = (steps[part[:, ::-1]] @ symmetry.cosets.astype(np.float32)).transpose(2, 1, 0)
         result[tuple(part.T)] = slices.interpolation(points, side) @ both.reshape(-1, 3)
     result[1:] *= 2  # layers above z = 0 also stand for their Friedel mates
     return result

@@ -5,22 +5,19 @@ particles b and their summed precision W. A prior adds W/SSNR to that, by shell.
 real space enters as a constraint, and ADMM alternates between the two spaces.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from napari_fbspca.core.classes.sums import ClassSums
-from napari_fbspca.core.maps.projector import Projector
-from napari_fbspca.core.maps.volume import backward, distances, forward, shell_means, shells
+from napari_fbspca.core.maps.central_cube import central_cube
+from napari_fbspca.core.maps.reference import Reference
+from napari_fbspca.core.maps.volume import forward, shell_means, shells
 from napari_fbspca.core.types import Array, Volume
 
 # ADMM steps in each M-step. Tuned: a few suffice, as they start from the last iteration's density.
 _STEPS = 10
-
-Constraint = Callable[[Volume], Volume]
-"""A real-space constraint: it takes a density, and returns the nearest one that it allows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,49 +31,38 @@ class Likelihood:
     precisions: Array  # W: the sum of CTF² over the noise power
 
     @classmethod
-    def of(cls, projector: Projector, sums: ClassSums, near: Volume) -> Self:
+    def of(cls, near: Reference, sums: ClassSums) -> Self:
         """Back-project the E-step's sums of all views.
 
-        W is only nearly diagonal, so b is chosen to make the gradient exact at the density `near`.
+        W is only nearly diagonal, so b is chosen to make the gradient exact at the reference.
         """
-        band, precisions = projector.band, projector.precisions(sums.precisions)
+        projector, band = near.projector, near.projector.band
+        precisions = projector.precisions(sums.precisions)
         weights = (sums.precisions / band.shell_sizes).astype(np.float32)[:, band.shells]
-        expected = band.expand(weights * band.render(projector.project(near)))
+        expected = band.expand(weights * band.render(near.templates.expansions))
         slope = forward(projector.back_project(sums.values - expected))
-        return cls(slope + precisions * forward(near), precisions)
+        return cls(slope + precisions * forward(near.volume), precisions)
 
     def __add__(self, other: Self) -> Self:
         return type(self)(self.values + other.values, self.precisions + other.precisions)
 
-    def maximum(self, ssnr: Array, start: Volume, constrain: Constraint) -> Volume:
-        """Return the maximum a posteriori density that `constrain` allows, by ADMM from `start`.
+    def maximum(self, ssnr: Array, start: Volume, *, is_positive: bool = False) -> Volume:
+        """Return the maximum a posteriori density within the ball, by ADMM from `start`.
 
         `ssnr` is the expected spectral signal-to-noise ratio by shell, which sets the prior as in a
-        Wiener filter. Shells past its end are taken to hold no signal.
+        Wiener filter. Shells past its end are taken to hold no signal. Positivity guides the ab
+        initio search. It does not suit a finer map, which dips below its solvent.
         """
         typical, shell = shell_means(self.precisions)[: len(ssnr)], shells(len(start))
         prior = np.append(typical / ssnr, np.inf).astype(np.float32)[shell.clip(0, len(ssnr))]
         prior[0, 0, 0] = 0  # no prior on the mean, which follows from the constraint
         penalty = np.float32(np.median(typical * (1 + 1 / ssnr)))
         gains = 1 / (self.precisions + prior + penalty)
-        volume, excess = start, np.zeros_like(start)
+        cube, fitted, pull = central_cube(len(start)), gains * self.values, gains * penalty
+        spectrum, excess = forward(start), np.zeros_like(fitted)
         for _ in range(_STEPS):
-            excess += backward(gains * (self.values + penalty * forward(volume - excess)))
-            volume = constrain(excess)
-            excess -= volume
-        return volume
-
-
-def within_ball(volume: Volume) -> Volume:
-    """Return the density with zeros outside the particle's radius."""
-    allowed: Volume = volume * (distances(len(volume)) < 1)
-    return allowed
-
-
-def positive(volume: Volume) -> Volume:
-    """Return the density with zeros where it is negative, and outside the particle's radius.
-
-    Positivity guides the ab initio search. It does not suit a finer map, which dips below its
-    solvent.
-    """
-    return within_ball(np.maximum(volume, 0))
+            excess += fitted + pull * (spectrum - excess)
+            voxels = cube.backward(excess).clip(0 if is_positive else -np.inf) * cube.ball
+            spectrum = cube.forward(voxels)
+            excess -= spectrum
+        return cube.padded(voxels)

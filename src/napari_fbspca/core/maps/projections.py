@@ -25,10 +25,10 @@ class Projections:
 
         The result is centred by the shift of the particle's best match.
         """
-        band, matches = self.templates.band, matches.widened(self.templates, particles)
+        band = self.templates.band
+        matches = matches.up_to_order(band.orders.max())
         posed = matches.posed(self.templates.expansions[matches.templates], band.orders)
-        moved = band.moved(posed, matches.shifts[:, :1] - matches.shifts)
         sizes = self.sizes[: band.orders.max() + 1]
         expected = [np.zeros((size, 2, len(particles)), np.float32) for size in sizes]
-        band.into_coefficients(np.sum(moved * matches.responsibilities[..., None], 1), expected)
+        band.into_coefficients(matches.mixed(band, posed), expected)
         return expected

@@ -9,7 +9,6 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from napari_fbspca.core.maps.projector import Projector
-from napari_fbspca.core.maps.views import COARSE_VIEWS
 from napari_fbspca.core.maps.volume import positions, sampled
 from napari_fbspca.core.matching.band import band_of
 from napari_fbspca.core.matching.search import COARSE_CYCLES, FINE_CYCLES, Matcher
@@ -68,4 +67,4 @@ class Reference:
             return Matcher.of(templates)
         if band.cycles > FINE_CYCLES:
             templates = templates.within(band_of(band.side, band.radius, FINE_CYCLES))
-        return Matcher.of(templates, self.projector.views.neighbourhoods(COARSE_VIEWS))
+        return Matcher.of(templates, self.projector.neighbourhoods)

@@ -15,7 +15,7 @@ from napari_fbspca.core.classes.learning import updated_shift_prior
 from napari_fbspca.core.classes.sums import ClassSums
 from napari_fbspca.core.maps.ab_initio import FIRST_CYCLES
 from napari_fbspca.core.maps.halves import FSC, unfiltered
-from napari_fbspca.core.maps.maximisation import Likelihood, within_ball
+from napari_fbspca.core.maps.maximisation import Likelihood
 from napari_fbspca.core.maps.projector import Projector
 from napari_fbspca.core.maps.reference import Reference
 from napari_fbspca.core.maps.volume import low_passed
@@ -46,9 +46,6 @@ Tuned: few are needed, since the runs have refined them already.
 ITERATIONS_FROM_COMMON = 5
 # The steps by which the band widens, in cycles per radius. Tuned.
 _BANDS = COARSE_CYCLES, 6.0, 7.5, FINE_CYCLES
-# The floor under the shift prior's spread, as a fraction of the band's shortest wave. Tuned:
-# expected shifts understate the spread, which would otherwise dwindle to zero.
-_LEAST_SPREAD = 0.1
 # Bounds the particles of each half set in one E-step.
 _MOST_PER_ITERATION = 1500
 
@@ -71,12 +68,12 @@ class HalfMapSums:
 
     def half(self, number: int) -> Volume:
         """Return the likeliest density of one half, under the prior that the FSC gives."""
-        return self.likelihoods[number].maximum(self.fsc.ssnr(), self.starts[number], within_ball)
+        return self.likelihoods[number].maximum(self.fsc.ssnr(), self.starts[number])
 
     def whole(self) -> Volume:
         """Return the likeliest density of both halves together, under the FSC's prior."""
         (first, second), start = self.likelihoods, (self.starts[0] + self.starts[1]) / 2
-        return (first + second).maximum(self.fsc.ssnr(halves=2), start, within_ball)
+        return (first + second).maximum(self.fsc.ssnr(halves=2), start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +118,7 @@ class HalfMaps:
         projector, volumes = self.references[0].projector, [half.volume for half in self.references]
 
         def likelihood(half: int) -> Likelihood:
-            return Likelihood.of(projector, sums[half], volumes[half])
+            return Likelihood.of(self.references[half], sums[half])
 
         cycles, copies = projector.band.cycles, len(projector.views.group)
         return HalfMapSums.of(list(mapper(likelihood, range(2))), volumes, cycles, copies)
@@ -133,9 +130,8 @@ class HalfMaps:
     def with_residuals(self, members: ClassMembers) -> Self:
         """Return the maps with the noise power and the shift prior estimated from these matches."""
         first, misfits = self.references[0], members.misfits.mean(axis=0)
-        noise, shifts = np.append(misfits, first.noise[len(misfits) :]), first.shifts
-        least = _LEAST_SPREAD * first.projector.band.wavelength
-        shifts = replace(shifts, spread=max(updated_shift_prior(shifts, members).spread, least))
+        noise = np.append(misfits, first.noise[len(misfits) :])
+        shifts = updated_shift_prior(first.shifts, members, first.projector.band)
         references = [replace(half, noise=noise, shifts=shifts) for half in self.references]
         return replace(self, references=references)
 

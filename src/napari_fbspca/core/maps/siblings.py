@@ -8,9 +8,14 @@ and an octahedron look alike. Independent runs take the wrong sign half of the t
 import numpy as np
 import scipy
 
-from napari_fbspca.core.maps.maximisation import positive
 from napari_fbspca.core.maps.views import GENERIC_DIRECTION
-from napari_fbspca.core.maps.volume import SPAN, distances, positions, without_spherical_mean
+from napari_fbspca.core.maps.volume import (
+    SPAN,
+    distances,
+    positions,
+    positive,
+    without_spherical_mean,
+)
 from napari_fbspca.core.types import Array, Rotations, Volume
 
 # Spherical layers per voxel of radius, in each of which the harmonic is fitted. Tuned.

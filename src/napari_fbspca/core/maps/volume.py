@@ -10,7 +10,6 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from napari_fbspca.core.grid import ring_means
 from napari_fbspca.core.types import Array, Volume
 
 # The side of the cube, in radii. Derived: the particle's diameter, padded twofold.
@@ -54,7 +53,18 @@ def shells(side: int) -> Array:
 
 def shell_means(values: Array) -> Array:
     """Return the mean in each Fourier shell of values on the grid of `forward`."""
-    return ring_means(values, shells(len(values)))
+    means: Array = _shell_averaging(len(values)) @ values.ravel()
+    return means
+
+
+@lru_cache(maxsize=4)
+def _shell_averaging(side: int) -> "scipy.sparse.csr_array":
+    """Return the matrix that takes flattened values to their mean in each shell."""
+    shell = shells(side).ravel()
+    shares = 1 / np.bincount(shell)[shell]
+    return scipy.sparse.csc_array(
+        (shares, shell, np.arange(len(shell) + 1, dtype=np.int32))
+    ).tocsr()
 
 
 def forward(volume: Volume) -> Array:
@@ -76,18 +86,37 @@ def low_passed(volume: Volume, cycles: float) -> Volume:
 
 
 def without_spherical_mean(volume: Volume) -> Volume:
-    """Subtract a volume's spherical mean, its average over all rotations about the centre.
+    """Subtract a volume's spherical mean, its average over all rotations about the centre."""
+    return np.asarray(volume - backward(spherical_mean(volume)))
 
-    The mean's spectrum is Σ v(x)·sinc(2·f·|x|), exactly. Means over layers of voxels would leave
-    a fine pattern, which any two maps of one molecule would share.
+
+def spherical_mean(volume: Volume) -> Array:
+    """Return the spectrum of a volume's spherical mean, as `forward` would.
+
+    It is Σ v(x)·sinc(2·f·|x|), exactly. Means over layers of voxels would leave a fine pattern,
+    which any two maps of one molecule would share.
     """
-    side = len(volume)
-    squares = np.rint((distances(side) * side / SPAN) ** 2).astype(np.intp)
-    masses = np.bincount(squares.ravel(), volume.ravel())[: side**2 // 4] / volume.size
-    table = np.linspace(0, frequencies(side).max(), _SAMPLES_PER_VOXEL * side)
-    waves = np.sinc(2 * np.outer(table, np.sqrt(np.arange(len(masses))) * SPAN / side))
-    mean = np.interp(frequencies(side), table, waves @ masses).astype(np.float32)
-    return np.asarray(volume - scipy.fft.fftshift(backward(mean)))
+    squares, table, waves, wave_squares, signs = _spherical_tables(len(volume))
+    masses = np.bincount(squares, volume.ravel())[: waves.shape[1]] / volume.size
+    exact = np.sqrt(np.arange(wave_squares.max() + 1)) / SPAN
+    mean = np.interp(exact, table, waves @ masses.astype(np.float32)).astype(np.float32)
+    return np.asarray(mean[wave_squares] * signs)
+
+
+@lru_cache(maxsize=2)
+def _spherical_tables(side: int) -> tuple[Array, ...]:
+    """Return what `spherical_mean` needs for volumes of this side.
+
+    That is each voxel's squared distance in voxels; some frequencies; sinc(2·f·|x|) at those, by
+    squared distance; and on the grid of `forward`, the squared wave numbers and the signs that move
+    the origin to the central voxel.
+    """
+    squares = np.rint((distances(side) * side / SPAN) ** 2).astype(np.int32).ravel()
+    table = np.linspace(0, frequencies(side).max(), _SAMPLES_PER_VOXEL * side, dtype=np.float32)
+    radii = np.sqrt(np.arange(side**2 // 4, dtype=np.float32)) * SPAN / side
+    wave_squares = np.rint((frequencies(side) * SPAN) ** 2).astype(np.int32)
+    signs = (1 - 2 * (wave_squares & 1)).astype(np.int8)  # a number's square has its parity
+    return squares, table, np.sinc(2 * np.outer(table, radii)), wave_squares, signs
 
 
 def sampled(volume: Volume, places: Array, sections: slice = slice(None)) -> Volume:
@@ -102,6 +131,12 @@ def sampled(volume: Volume, places: Array, sections: slice = slice(None)) -> Vol
     for along_axis in weights[sections], weights, weights:
         volume = np.tensordot(volume, along_axis.astype(np.float32), (0, 1))
     return volume
+
+
+def positive(volume: Volume) -> Volume:
+    """Return the density with zeros where it is negative, and outside the particle's radius."""
+    allowed: Volume = np.maximum(volume, 0) * (distances(len(volume)) < 1)
+    return allowed
 
 
 def ball_of(volume: Volume, side: int) -> Volume:

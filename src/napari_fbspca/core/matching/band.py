@@ -9,11 +9,13 @@ Saved files hold values by function and by shell, so the order of both is part o
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from napari_fbspca.core.basis.bessel import BesselTable
-from napari_fbspca.core.matching.half_plane import LOBE, HalfPlane, as_real
+from napari_fbspca.core.matching.folding import FoldedMatrix
+from napari_fbspca.core.matching.half_plane import LOBE, HalfPlane
 from napari_fbspca.core.types import Array, Coefficients, Expansions, Shifts, Spectra
 
 # Tuned: in cycles per pixel. Nearer to Nyquist, sampled functions do not follow the closed form.
@@ -28,23 +30,16 @@ class Band(HalfPlane):
     ranks: Array  # (functions,) the radial index q − 1
     roots: Array  # (functions,) the Bessel root R_kq
     profiles: Array  # (shells, functions): the radial parts of the functions' spectra
-    # Even k have real spectra and odd k imaginary ones, which halves the matrix.
-    _even: Array  # (frequencies, 2 · even functions)
-    _odd: Array  # (frequencies, 2 · odd functions)
+    _matrix: FoldedMatrix
 
     def expand(self, spectra: Spectra) -> Expansions:
         """Convert spectra (..., frequencies) to Fourier-Bessel expansions (..., functions)."""
-        flat, split = spectra.reshape(-1, len(self.waves)), self._even.shape[1]
-        parts = np.empty((len(flat), 2 * len(self.orders)), np.float32)
-        np.matmul(np.ascontiguousarray(flat.real), self._even, out=parts[:, :split])
-        np.matmul(np.ascontiguousarray(flat.imag), self._odd, out=parts[:, split:])
-        return parts.view(np.complex64).reshape(*spectra.shape[:-1], len(self.orders))
+        expansions = self._matrix.expand(spectra.reshape(-1, len(self.waves)))
+        return expansions.reshape(*spectra.shape[:-1], len(self.orders))
 
     def render(self, expansions: Expansions) -> Spectra:
         """Convert expansions to spectra (..., frequencies), by the transpose of `expand`."""
-        parts, split = as_real(expansions).reshape(-1, 2 * len(self.orders)), self._even.shape[1]
-        spectra = np.empty((len(parts), len(self.waves)), np.complex64)
-        spectra.real, spectra.imag = parts[:, :split] @ self._even.T, parts[:, split:] @ self._odd.T
+        spectra = self._matrix.render(expansions.reshape(-1, len(self.orders)))
         return spectra.reshape(*expansions.shape[:-1], len(self.waves))
 
     def moved(self, expansions: Expansions, shifts: Shifts) -> Expansions:
@@ -63,10 +58,11 @@ class Band(HalfPlane):
 
     def power(self, expansions: Expansions) -> Array:
         """Return the rotationally averaged power spectrum of each expansion, shape (n, shells)."""
-        by_order = self.blocks(self.profiles).transpose(1, 2, 0)
-        radial = self.blocks(expansions).swapaxes(0, 1) @ by_order
-        power: Array = np.sum(radial.real**2 + radial.imag**2, axis=0)
-        return power
+        power = np.zeros((2 * len(expansions), len(self.profiles)), np.float32)
+        parts = np.concatenate([expansions.real, expansions.imag], dtype=np.float32)
+        for own in self.by_order:
+            power += (parts[:, own] @ self.profiles[:, own].T) ** 2
+        return power[: len(expansions)] + power[len(expansions) :]
 
     def precisions(self, by_frequency: Array) -> Array:
         """Convert radial weights (..., frequencies) to weights (..., functions).
@@ -108,6 +104,12 @@ class Band(HalfPlane):
             block[: len(values), 0], block[: len(values), 1] = values.real, values.imag
 
     @cached_property
+    def by_order(self) -> list[slice]:
+        """The functions of each k, as slices in the order in which they stand."""
+        starts = np.flatnonzero(self.ranks == 0).tolist()
+        return [slice(*ends) for ends in pairwise([*starts, len(self.ranks)])]
+
+    @cached_property
     def frequencies(self) -> Array:
         """The frequency of each function, in cycles per radius."""
         return self.roots / (2 * np.pi)
@@ -146,16 +148,17 @@ def band_of(side: int, radius: float, cycles: float) -> Band:
         parts = [_radial_spectra(bessel, k, j, x) for k, j in by_order.items()]
         return np.asarray(np.hstack(parts) * np.sqrt(2) * radius / side, np.float32)
 
-    distance = np.hypot(*waves.T)
-    distinct, place = np.unique(distance, return_inverse=True)
-    k = np.arange(orders.max() + 1)
-    angular = np.exp(1j * np.outer(np.arctan2(-waves[:, 1], waves[:, 0]), k))
-    # The transform brings (−i)^k; its i is that of the imaginary part, where odd k lie.
-    angular *= np.where(k, np.sqrt(2), 1) * (-1) ** ((k + 1) // 2)
-    matrix = as_real(radial(distinct)[place] * angular.astype(np.complex64)[:, orders])
-    even, odd = map(np.ascontiguousarray, np.hsplit(matrix, [2 * np.sum(orders % 2 == 0)]))
-    profiles = radial(np.bincount(shells, distance) / np.bincount(shells))
-    return Band(side, radius, cycles, waves, shells, orders, ranks, roots, profiles, even, odd)
+    def rows(own: Array) -> Array:
+        distinct, place = np.unique(np.hypot(*own.T), return_inverse=True)
+        k = np.arange(orders.max() + 1)
+        angular = np.exp(1j * np.outer(np.arctan2(-own[:, 1], own[:, 0]), k))
+        # The transform brings (−i)^k; its i is that of the imaginary part, where odd k lie.
+        angular *= np.where(k, np.sqrt(2), 1) * (-1) ** ((k + 1) // 2)
+        return np.asarray(radial(distinct)[place] * angular.astype(np.complex64)[:, orders])
+
+    matrix = FoldedMatrix.of(waves, rows, evens=int(np.sum(orders % 2 == 0)))
+    profiles = radial(np.bincount(shells, np.hypot(*waves.T)) / np.bincount(shells))
+    return Band(side, radius, cycles, waves, shells, orders, ranks, roots, profiles, matrix)
 
 
 def _radial_spectra(bessel: BesselTable, k: int, roots: Array, x: Array) -> Array:

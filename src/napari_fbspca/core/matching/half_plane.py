@@ -73,9 +73,12 @@ class HalfPlane:
 
     def ramps(self, shifts: Shifts) -> Spectra:
         """Return the phase ramps (..., frequencies) that shift spectra by (..., 2) pixels."""
-        slopes = (-2 * np.pi / self.side * self.waves.T).astype(np.float32)
-        phases = shifts.reshape(-1, 2).astype(np.float32) @ slopes
-        return unit_phases(phases).reshape(*shifts.shape[:-1], len(self.waves))
+        last, places = self._rectangle
+        slopes = (-2 * np.pi / self.side * np.arange(-last, last + 1)).astype(np.float32)
+        right, down = unit_phases(shifts.reshape(-1, 2).T.astype(np.float32)[..., None] * slopes)
+        plane = (right[:, last:, None] * down[:, None]).reshape(len(down), len(slopes) * (last + 1))
+        ramps: Spectra = plane.take(places, axis=1, mode="clip")
+        return ramps.reshape(*shifts.shape[:-1], len(self.waves))
 
     def sum_by_shell(self, values: Array) -> Array:
         """Sum values (..., frequencies) within each shell, to shape (..., shells)."""
@@ -90,6 +93,12 @@ class HalfPlane:
         """Each shell's frequency, in cycles per radius."""
         cycles: Array = self.sum_by_shell(np.hypot(*self.waves.T)) / self.shell_sizes
         return cycles * self.radius / self.side
+
+    @cached_property
+    def _rectangle(self) -> tuple[int, Array]:
+        """The highest wave number, and each wave's flat index in a (right, down) array up to it."""
+        (right, down), last = self.waves.T, int(np.abs(self.waves).max())
+        return last, right * (2 * last + 1) + down + last
 
     @cached_property
     def _shell_starts(self) -> Array:

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from napari_fbspca.core.matching.band import Band
 from napari_fbspca.core.matching.half_plane import unit_phases
 from napari_fbspca.core.matching.particles import Particles
 from napari_fbspca.core.matching.templates import Templates
@@ -24,7 +25,8 @@ class Matches:
     """(n, candidates) arrays, with the best candidate first.
 
     Moved by the shift, a particle looks like the template, first mirrored if so marked, and
-    then rotated by the angle.
+    then rotated by the angle. A candidate that the search ruled out has an evidence of −∞, and no
+    meaningful pose.
     """
 
     templates: Array  # the index of each candidate's template
@@ -42,23 +44,23 @@ class Matches:
         return type(self)(*(getattr(self, field.name)[rows, order] for field in fields(self)))
 
     def widened(self, templates: Templates, particles: Particles) -> Self:
-        """Return the same poses on the wider band of `templates`.
-
-        The rotation phases of the added k are extrapolated, for normally distributed angles.
-        """
-        band, last = templates.band, self.rotation_phases.shape[-1] - 1
-        k = np.arange(last + 1, band.orders.max() + 1, dtype=np.float32)
-        damping = np.abs(self.rotation_phases[..., -1:]).clip(1e-3) ** ((k / last) ** 2)
-        phases = np.concatenate(
-            [self.rotation_phases, damping * unit_phases(self.radians[..., None] * k)], -1
-        )
+        """Return the same poses on the wider band of `templates`."""
+        band = templates.band
         expansions = particles.weighted(band, templates.noise).expanded(band, self.shifts)
-        return replace(self, rotation_phases=phases, expansions=expansions)
+        return replace(self.up_to_order(band.orders.max()), expansions=expansions)
+
+    def up_to_order(self, highest: int) -> Self:
+        """Extrapolate the rotation phases to a higher k, for normally distributed angles."""
+        last = self.rotation_phases.shape[-1] - 1
+        k = np.arange(last + 1, highest + 1, dtype=np.float32)
+        damping = np.abs(self.rotation_phases[..., -1:]).clip(1e-3) ** ((k / last) ** 2)
+        added = damping * unit_phases(self.radians[..., None] * k)
+        return replace(self, rotation_phases=np.concatenate([self.rotation_phases, added], -1))
 
     @cached_property
     def log_evidence(self) -> Array:
         """The log-likelihood ratio of all candidates together against an empty box, shape (n,)."""
-        return log_sum_exp(self.evidence)
+        return marginalised(self.evidence)[1]
 
     @cached_property
     def responsibilities(self) -> Array:
@@ -98,19 +100,31 @@ class Matches:
         phases = unit_phases(-self.radians[..., None] * np.arange(orders.max() + 1))
         return self._flipped(expansions * phases[..., orders])
 
+    def mixed(self, band: Band, posed: Expansions) -> Expansions:
+        """Return the posterior mean of posed (n, candidates, functions) expansions.
+
+        It is centred by the best candidate's shift.
+        """
+        gaps, weighted = self.shifts[:, :1] - self.shifts, posed * self.responsibilities[..., None]
+        is_off = gaps.any(axis=-1) & np.isfinite(self.evidence)
+        weighted[is_off] = band.moved(weighted[is_off], gaps[is_off])
+        mean: Expansions = weighted.sum(axis=1)
+        return mean
+
     def _flipped(self, expansions: Expansions) -> Expansions:
         return np.where(self.mirrored[..., None], expansions.conj(), expansions)
 
 
-def log_sum_exp(values: Array) -> Array:
-    """Return log Σ exp(values) along the last axis, without overflow."""
-    top = values.max(axis=-1, keepdims=True)
-    total: Array = top[..., 0] + np.log(np.exp(np.maximum(values - top, _NEGLIGIBLE)).sum(axis=-1))
-    return total
+def marginalised(log_odds: Array) -> tuple[Array, Array]:
+    """Return probabilities that sum to 1 along the last axis, and log Σ exp(log-odds) along it."""
+    top = log_odds.max(axis=-1, keepdims=True)
+    odds = log_odds - top
+    np.exp(np.maximum(odds, _NEGLIGIBLE, out=odds), out=odds)
+    total = odds.sum(axis=-1, keepdims=True)
+    odds *= 1 / total
+    return odds, (top + np.log(total))[..., 0]
 
 
 def softmax(log_odds: Array) -> Array:
     """Convert log-odds to probabilities that sum to 1 along the last axis."""
-    odds: Array = np.exp(np.maximum(log_odds - log_odds.max(axis=-1, keepdims=True), _NEGLIGIBLE))
-    odds /= odds.sum(axis=-1, keepdims=True)
-    return odds
+    return marginalised(log_odds)[0]

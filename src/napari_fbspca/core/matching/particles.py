@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_fbspca.core.matching.band import Band
 from napari_fbspca.core.matching.half_plane import HalfPlane
+from napari_fbspca.core.matching.pruning import leaders
 from napari_fbspca.core.types import Array, Expansions, Shifts, Spectra
 
 
@@ -71,5 +72,12 @@ class Weighted:
     precisions: Array  # w = h² / N: (n, frequencies)
 
     def expanded(self, band: Band, shifts: Shifts) -> Expansions:
-        """Expand each particle at its (n, copies, 2) shifts, to shape (n, copies, functions)."""
-        return band.expand(self.spectra[:, None] * band.ramps(shifts))
+        """Expand each particle at its (n, copies, 2) shifts, to shape (n, copies, functions).
+
+        A particle's equal shifts are expanded only once.
+        """
+        leads, source = leaders(shifts, np.ones(shifts.shape[:2], bool), 0)
+        moved = band.ramps(shifts[leads])
+        moved *= self.spectra[np.nonzero(leads)[0]]
+        expansions: Expansions = band.expand(moved)[source]
+        return expansions

@@ -15,8 +15,8 @@ from napari_fbspca.core.types import Array, Shifts, Spectra
 
 # Tuned: principal components, each with a cos and a sin part. Weaker ones hardly change the ranking
 # of the shifts.
-_COMPONENTS = 24
-_CACHED_PARTICLES = 8  # Bounds the particles that are scored at once, to fit the CPU's cache.
+_COMPONENTS = 10
+_CACHED_PARTICLES = 32  # Bounds the particles that are scored at once, to fit the CPU's cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Screen:
 
     grid: Shifts  # (shifts, 2); read backwards, it holds the opposite shifts
     log_prior: Array  # (shifts,)
-    ramps: Spectra  # the phase ramps of the first half of the grid
+    ramps: Spectra  # (shifts, frequencies)
     patterns: Spectra  # the templates' mean, and then their principal components
     variances: Array  # (components,)
 
@@ -35,39 +35,32 @@ class Screen:
         scales = np.sqrt(templates.precisions)
         components, variances = templates.principal_components(_COMPONENTS, scales)
         patterns = band.render(np.concatenate([templates.mean[None], components / scales]))
-        ramps = band.ramps(grid[: len(grid) // 2 + 1])
-        return cls(grid, templates.shifts.log_mass(grid, step), ramps, patterns, variances)
+        log_prior = templates.shifts.log_mass(np.vecdot(grid, grid), step)
+        return cls(grid, log_prior, band.ramps(grid), patterns, variances)
 
-    def likeliest(self, weighted: Weighted, count: int) -> Shifts:
-        """Return each particle's likeliest shifts, unordered, shape (n, at most `count`, 2)."""
-        n = len(weighted.spectra)
-        if len(self.grid) <= count:
-            return np.broadcast_to(self.grid, (n, *self.grid.shape))
-        mean, components = self.patterns[0], self.patterns[1:]
-        precisions = weighted.precisions @ (np.abs(components) ** 2).T
-        of_mean = weighted.precisions @ (components * mean.conj()).real.T
-        weights = self.variances / (1 + self.variances * precisions) / 2
-        scores = np.empty((n, len(self.grid)), np.float32)
-        for part in (
-            slice(start, start + _CACHED_PARTICLES) for start in range(0, n, _CACHED_PARTICLES)
-        ):
-            products = self._products(weighted.spectra[part])
-            deviations = products[:, 1:] - of_mean[part, :, None]
-            scores[part] = products[:, 0] + (weights[part, None] @ deviations**2)[:, 0]
-        scores += self.log_prior
-        shifts: Shifts = self.grid[np.argpartition(-scores, count)[:, :count]]
-        return shifts
-
-    def _products(self, spectra: Spectra) -> Array:
-        """Return the cross-correlations with the patterns, shape (n, patterns, shifts).
+    def log_odds(self, weighted: Weighted) -> Array:
+        """Return each particle's log-odds at each shift up to a constant, shape (n, shifts).
 
         Opposite shifts have the same cosine term and opposite sine terms, which halves the work.
         """
-        cross = (spectra[:, None] * self.patterns.conj()).reshape(-1, spectra.shape[1])
-        even = np.ascontiguousarray(cross.real) @ np.ascontiguousarray(self.ramps.real).T
-        odd = np.ascontiguousarray(cross.imag) @ np.ascontiguousarray(self.ramps.imag).T
-        products = np.hstack([even - odd, (even + odd)[:, -2::-1]])
-        return products.reshape(len(spectra), len(self.patterns), -1)
+        n, middle = len(weighted.spectra), len(self.grid) // 2
+        mean, components = self.patterns[0], self.patterns[1:]
+        precisions = weighted.precisions @ (np.abs(components) ** 2).T
+        of_mean = weighted.precisions @ (components * mean.conj()).real.T
+        weights = (self.variances / (1 + self.variances * precisions) / 2)[:, None]
+        cosines, sines = (part(self.ramps[: middle + 1]).T.copy() for part in (np.real, np.imag))
+        scores = np.empty((n, len(self.grid)), np.float32)
+        for start in range(0, n, _CACHED_PARTICLES):
+            part = slice(start, start + _CACHED_PARTICLES)
+            cross = weighted.spectra[part, None] * self.patterns.conj()
+            flat, shape = cross.reshape(-1, len(mean)), (*cross.shape[:2], -1)
+            even = (flat.real.copy() @ cosines).reshape(shape)
+            odd = (flat.imag.copy() @ sines).reshape(shape)
+            even[:, 1:] -= of_mean[part, :, None]
+            for products, own in (even - odd, scores[part]), (even + odd, scores[part, ::-1]):
+                own[:, : middle + 1] = products[:, 0] + (weights[part] @ products[:, 1:] ** 2)[:, 0]
+        scores += self.log_prior
+        return scores
 
 
 def _grid(reach: float, step: float) -> Shifts:

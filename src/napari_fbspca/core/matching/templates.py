@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from napari_fbspca.core.matching.band import Band
-from napari_fbspca.core.types import Array, Expansions, Shifts
+from napari_fbspca.core.matching.particles import Weighted
+from napari_fbspca.core.types import Array, Expansions
 
 # Tuned: of the shifts' Student t prior. Most picks are near their particle, but a few are far off.
 _DEGREES_OF_FREEDOM = 4
@@ -21,18 +22,18 @@ class ShiftPrior:
     reach: float
     spread: float
 
-    def log_mass(self, shifts: Shifts, step: float) -> Array:
-        """Return the log prior probability of the grid cell, `step` pixels wide, at each shift.
+    def log_mass(self, squared_shifts: Array, step: float) -> Array:
+        """Return the log prior probability of a grid cell, `step` pixels wide, at each distance².
 
         The prior is widened by the cell, so that a narrow prior gives no cell a mass over 1.
         """
         if not self.reach:
-            return np.zeros(shifts.shape[:-1], np.float32)
+            return np.zeros(squared_shifts.shape, np.float32)
         variance = self.spread**2 + step**2 / (2 * np.pi)
-        squared = (shifts[..., 0] ** 2 + shifts[..., 1] ** 2) / (_DEGREES_OF_FREEDOM * variance)
-        density = -(_DEGREES_OF_FREEDOM + 2) / 2 * np.log1p(squared)
-        mass: Array = density + np.log(step**2 / (2 * np.pi * variance))
-        return mass.astype(np.float32)
+        scaled = squared_shifts * np.float32(1 / (_DEGREES_OF_FREEDOM * variance))
+        density = -(_DEGREES_OF_FREEDOM + 2) / 2 * np.log(1 + scaled)
+        mass: Array = density + np.float32(np.log(step**2 / (2 * np.pi * variance)))
+        return mass
 
     def influence(self, squared_shifts: Array) -> Array:
         """Return each shift's weight in the EM update of the spread. Far shifts count little."""
@@ -70,6 +71,15 @@ class Templates:
     def precisions(self) -> Array:
         """The inverse noise variance of each function without a CTF, shape (functions,)."""
         return self.band.precisions(2 / self.noise[self.band.shells])
+
+    def offsets(self, weighted: Weighted) -> Array:
+        """Return the terms of the log-odds that no pose changes: log prior − ⟨x, w·x⟩/2.
+
+        The shape is (n, rows of `with_mirrors`).
+        """
+        energies = self.band.sum_by_shell(weighted.precisions) @ self.power.T
+        offsets: Array = self.log_priors - energies / 2
+        return offsets
 
     def principal_components(self, count: int, scales: Array) -> tuple[Expansions, Array]:
         """Return the steerable PCA of the templates, with each function times `scales` first.

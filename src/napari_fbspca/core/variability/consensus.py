@@ -13,7 +13,6 @@ import scipy
 from napari_fbspca.core.classes.maximisation import class_averages
 from napari_fbspca.core.classes.sums import ClassSums
 from napari_fbspca.core.maps.local_refinement import Insertion, LocalSearch
-from napari_fbspca.core.maps.maximisation import within_ball
 from napari_fbspca.core.maps.views import Views
 from napari_fbspca.core.maps.volume import SPAN, backward, forward, frequencies
 from napari_fbspca.core.matching.band import Band
@@ -120,7 +119,7 @@ class MapConsensus:
         parts = (slice(start, start + _INSERTED_AT_ONCE) for start in starts)
         sums = sum(insertion(particles[part], rotations[part], np.zeros(2)) for part in parts)
         likelihood = insertion.likelihood(np.asarray(sums), self.views.group)
-        return likelihood.maximum(len(particles) * self.ssnr, insertion.near, within_ball)
+        return likelihood.maximum(len(particles) * self.ssnr, insertion.near)
 
     @cached_property
     def _search(self) -> LocalSearch:

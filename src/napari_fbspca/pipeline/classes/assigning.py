@@ -9,7 +9,7 @@ from napari_fbspca.core.basis.functions import Basis
 from napari_fbspca.core.classes.averages import Averages
 from napari_fbspca.core.classes.confidence import JunkFeatures, score_particles
 from napari_fbspca.core.classes.embedding import Embedding
-from napari_fbspca.core.classes.expectation import ClassMembers
+from napari_fbspca.core.classes.expectation import ClassMembers, chunks
 from napari_fbspca.core.classes.halves import (
     ROUGH_CYCLES,
     HalfSums,
@@ -24,7 +24,7 @@ from napari_fbspca.core.matching.band import Band
 from napari_fbspca.core.matching.particles import Particles
 from napari_fbspca.core.matching.search import Matcher
 from napari_fbspca.core.matching.templates import Templates
-from napari_fbspca.core.types import Array, Expansions
+from napari_fbspca.core.types import Array, Expansions, Mapper
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Assignments
 from napari_fbspca.pipeline.preprocessing.preprocessor import Preprocessor
@@ -55,14 +55,13 @@ class Assigner:
     embedding: Embedding
 
     @classmethod
-    def of(cls, preprocessor: Preprocessor, templates: Templates, sample: Particles) -> Self:
-        matcher, rough = (
-            Matcher.of(templates),
-            templates.within(preprocessor.geometry.band(ROUGH_CYCLES)),
-        )
-        return cls(
-            preprocessor, matcher, Matcher.of(rough), Embedding.of(templates, matcher(sample))
-        )
+    def of(
+        cls, preprocessor: Preprocessor, templates: Templates, sample: Particles, mapper: Mapper
+    ) -> Self:
+        matcher = Matcher.of(templates)
+        rough = Matcher.of(templates.within(preprocessor.geometry.band(ROUGH_CYCLES)))
+        embedding = Embedding.of(templates, mapper(matcher.for_learning(), chunks(sample)))
+        return cls(preprocessor, matcher, rough.for_learning(), embedding)
 
     def __call__(self, stack: Stack, start: int) -> AssignmentSums:
         """Assign one batch. `start`, its first row in the whole stack, decides the half-sets."""

@@ -97,7 +97,9 @@ def classify(
             return replace(none, summary="No classes: no group of particles looks alike.")
         templates, axes = learnt
         calibration_sample = particles[:: 1 + len(particles) // _CALIBRATING_PARTICLES]
-        assigner = Assigner.of(preprocessor, templates, calibration_sample)
+        assigner = Assigner.of(
+            preprocessor, templates, calibration_sample, runner.mapper("Assigning")
+        )
         del particles
         assigned = runner.total("Assigning", assigner, stack)
         averages, assignments = final_classes(preprocessor, templates, axes, assigned)

@@ -37,18 +37,22 @@ class Centring:
         return origins / binning if origins is not None and origins.any() else None
 
     def find(
-        self, stack: Stack, batch: Batch, particles_on: Callable[[Band], Particles]
+        self,
+        stack: Stack,
+        origins: Shifts | None,
+        filtered: Callable[[], Batch],
+        particles: Callable[[Batch, Band], Particles],
     ) -> Shifts | None:
         """Return the shifts that centre a batch beyond its origins, or None without a search.
 
-        They have shape (n, 2): right and down, in binned pixels. `particles_on` gives the batch on
-        a band of frequencies, and is called only if the shifts are not cached.
+        They have shape (n, 2): right and down, in binned pixels. `filtered` gives the batch, and is
+        called only if the shifts are not cached. `particles` puts it on a band of frequencies.
         """
         if not isinstance(matcher := self.search, Matcher):
-            return matcher.find(batch.images) if matcher else None
+            return matcher.find(filtered().images) if matcher else None
         band = matcher.templates.band
         return self.known.of(
-            stack, batch.shifts, lambda: matcher(particles_on(band)).expected_shifts
+            stack, origins, lambda: matcher(particles(filtered(), band)).expected_shifts
         )
 
     def describe(self, metadata: Metadata, binning: float) -> str:

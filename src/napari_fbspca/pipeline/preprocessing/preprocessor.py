@@ -1,7 +1,7 @@
 """The chain of steps from raw images to coefficients, and back to the input's units."""
 
 from dataclasses import dataclass, field, fields, replace
-from functools import partial, reduce
+from functools import reduce
 from operator import or_
 from typing import Self
 
@@ -12,7 +12,7 @@ from napari_fbspca.core.grid import blank_wrapped, embed
 from napari_fbspca.core.matching.half_plane import HalfPlane
 from napari_fbspca.core.matching.particles import Particles
 from napari_fbspca.core.pca.moments import Observed
-from napari_fbspca.core.types import Images, Shifts
+from napari_fbspca.core.types import Array, Images, Shifts
 from napari_fbspca.io.archive import Archive
 from napari_fbspca.io.metadata import Metadata
 from napari_fbspca.io.stack import Stack
@@ -76,15 +76,25 @@ class Preprocessor:
     def prepare(self, stack: Stack) -> Batch:
         """Read a batch, and normalise, shrink, whiten, phase-flip and centre it."""
         batch, sampling = self.normalise(stack), self.geometry.sampling
-        batch = self._filtered(replace(batch, images=sampling.shrunk(batch.images)))
-        shifts = self.centring.find(stack, batch, partial(self.particles, batch))
-        return batch if shifts is None else self.moved(batch, shifts)
+        batch = replace(batch, images=sampling.shrunk(batch.images))
+        spectra = self._filtered(batch)
 
-    def moved(self, batch: Batch, shifts: Shifts) -> Batch:
-        """Move a prepared batch further, by shifts in binned pixels."""
+        def filtered() -> Batch:
+            return batch if spectra is None else replace(batch, images=fourier.backward(spectra))
+
+        if (shifts := self.centring.find(stack, batch.shifts, filtered, self.particles)) is None:
+            return filtered()
+        return self.moved(batch, shifts, spectra)
+
+    def moved(self, batch: Batch, shifts: Shifts, spectra: Array | None = None) -> Batch:
+        """Move a prepared batch further, by shifts in binned pixels.
+
+        `spectra`, if given, stand for the batch's images, and are overwritten.
+        """
         total = shifts if batch.shifts is None else batch.shifts + shifts
-        images = self.geometry.sampling.shifted(batch.images, shifts)
-        return replace(batch, images=images, shifts=total)
+        spectra = fourier.forward(batch.images) if spectra is None else spectra
+        self.geometry.sampling.shift(spectra, shifts)
+        return replace(batch, images=fourier.backward(spectra), shifts=total)
 
     def expand(self, batch: Batch, blocks: int | None = None) -> Observed:
         """Expand a prepared batch in the Fourier-Bessel basis (Algorithm 1, step 3).
@@ -196,12 +206,12 @@ class Preprocessor:
         """Return the type of each field that is a number or a switch, by its name."""
         return {f.name: type(f.default) for f in fields(cls) if isinstance(f.default, int | float)}
 
-    def _filtered(self, batch: Batch) -> Batch:
-        """Whiten, flip the phases and apply the origins, with one FFT and its inverse."""
+    def _filtered(self, batch: Batch) -> Array | None:
+        """Return the spectra whitened, phase-flipped and moved by the origins; None if needless."""
         sampling, parameters = self.geometry.sampling, batch.ctf if self.ctf.flips_phases else None
         has_filter = parameters is not None or self.whitening.gains is not None
         if not has_filter and batch.shifts is None:
-            return batch
+            return None
         spectra, gains = fourier.forward(batch.images), self.whitening.at(sampling.magnitudes)
         if parameters is not None:
             gains = self.ctf.flipped(gains, parameters, self.geometry)
@@ -209,7 +219,7 @@ class Preprocessor:
             spectra *= gains
         if batch.shifts is not None:
             sampling.shift(spectra, batch.shifts)
-        return replace(batch, images=fourier.backward(spectra))
+        return spectra
 
     def _clipped(self, images: Images) -> Images:
         """Keep photon counts from falling below zero. Other images are returned as they are."""
