@@ -21,6 +21,7 @@ from napari_fbspca.pipeline.maps.settings import MapSettings
 from napari_fbspca.pipeline.maps.user_reference import check_reference
 from napari_fbspca.pipeline.pca.compatibility import check_saved_model
 from napari_fbspca.pipeline.pca.fit import fit
+from napari_fbspca.pipeline.pca.kept_batches import KeptBatches
 from napari_fbspca.pipeline.preprocessing.settings import FitSettings
 from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.pipeline.work_file import SavedWork
@@ -72,12 +73,16 @@ def chosen_filter(arguments: Namespace) -> FilterChoice:
 
 
 def fit_or_load(
-    arguments: Namespace, stack: Stack, runner: Runner, wanted: Collection[Component] = ()
+    arguments: Namespace,
+    stack: Stack,
+    runner: Runner,
+    wanted: Collection[Component] = (),
+    kept: KeptBatches | None = None,
 ) -> SavedWork:
     """Load the work saved in --model, or else fit a model that includes the `wanted` components."""
     given = _given(arguments, FitSettings)
     if arguments.model is None:
-        return SavedWork(fit(stack, FitSettings(**given), runner, wanted))
+        return SavedWork(fit(stack, FitSettings(**given), runner, wanted, kept))
     if given:
         raise InputError(
             f"{arguments.model}: a saved model brings its own {', '.join(given)}. "

@@ -22,6 +22,7 @@ from napari_fbspca.pipeline.maps.exports import (
     half_map_files,
 )
 from napari_fbspca.pipeline.pca.denoise import Denoiser
+from napari_fbspca.pipeline.pca.kept_batches import KeptBatches
 from napari_fbspca.pipeline.pca.model_file import save_model
 from napari_fbspca.pipeline.report.page import write_report
 from napari_fbspca.pipeline.running.cluster import runner_at
@@ -39,7 +40,8 @@ def denoise(arguments: Namespace) -> None:
     choice = inputs.chosen_filter(arguments)
     inputs.check_options(arguments, stack)
     with ProgressBar() as progress, runner_at(arguments.scheduler, progress) as runner:
-        work = inputs.fit_or_load(arguments, stack, runner, choice.include | choice.exclude)
+        kept = KeptBatches() if arguments.method == "wiener" else None
+        work = inputs.fit_or_load(arguments, stack, runner, choice.include | choice.exclude, kept)
         with about(stack.name):
             snapshot, remarks = (
                 ResultSnapshot(stack, work.fitted, Denoiser.of(work.fitted, choice)),
@@ -51,7 +53,7 @@ def denoise(arguments: Namespace) -> None:
             save_model(arguments.save_model, work.fitted)
         if arguments.method != "wiener":
             snapshot, remarks = _with_class_or_map_denoiser(arguments, snapshot, work, runner)
-        snapshot.denoiser.to_file(stack, arguments.output, runner)
+        snapshot.denoiser.to_file(stack, arguments.output, runner, kept)
         if arguments.report:
             write_report(arguments.report, snapshot, runner)
     outputs.summarise(arguments, started, snapshot, remarks)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.atomic import replacing
@@ -72,6 +71,8 @@ def _disk(image: Array, radius: float, side: int) -> Array:
         min(image.shape[1], x + radius),
         min(len(image), y + radius),
     )
+    from PIL import Image  # slow to import, and often not needed
+
     picture = Image.fromarray(image.astype(np.float32))
     return np.asarray(picture.resize((side, side), Image.Resampling.BICUBIC, box))
 
@@ -80,6 +81,8 @@ def write_sheet(
     path: Path, tiles: Sequence[tuple[str, Array]], columns: int, *, signed: bool = False
 ) -> None:
     """Write a PNG contact sheet of (caption, image) tiles. `signed` shows them in blue and red."""
+    from PIL import Image, ImageDraw, ImageFont  # slow to import, and often not needed
+
     width, height = _TILE + _GAP, _TILE + _CAPTION + _GAP
     rows = -(-len(tiles) // columns)
     sheet = Image.new("RGB", (columns * width + _GAP, rows * height + _GAP), "white")

@@ -5,6 +5,7 @@ The functions are ψ_kq(r, θ) = N_kq·J_k(R_kq·r/L)·exp(ikθ), as in eq. 1 of
 frequency and q the radial index. The functions that share one k form a block.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -13,8 +14,9 @@ import numpy as np
 
 from napari_fbspca.core.basis.bessel import BesselTable
 from napari_fbspca.core.basis.rings import NODES_PER_RING, Rings
+from napari_fbspca.core.caching import unlocked_cache
 from napari_fbspca.core.grid import coordinates
-from napari_fbspca.core.types import Array, Coefficients, Mapper
+from napari_fbspca.core.types import Array, Coefficients
 
 # Tuned: inner rings where |J_k| stays under this are skipped. Its peak is about 0.1 to 1.
 _NEGLIGIBLE = 3e-5
@@ -22,11 +24,27 @@ _NEGLIGIBLE = 3e-5
 
 @dataclass(frozen=True, eq=False)
 class RadialFunctions:
-    """The radial parts of the basis functions that share one angular frequency k."""
+    """The radial parts of the basis functions that share one angular frequency k.
+
+    They are tabulated on first use, since a large basis is mostly used on a narrow band.
+    """
 
     frequencies: Array  # (functions,) R_kq / 2πL, in cycles per pixel
-    first_ring: int  # in the rings further in, all these functions are negligible
-    at_nodes: Array  # (functions, nodes) values at `Rings.nodes`, from the first ring on
+    _tabulate: Callable[[], tuple[int, Array]]
+
+    @property
+    def first_ring(self) -> int:
+        """The innermost ring in which any of these functions is more than negligible."""
+        return self._table[0]
+
+    @property
+    def at_nodes(self) -> Array:
+        """The (functions, nodes) values at `Rings.nodes`, from the first ring on."""
+        return self._table[1]
+
+    @unlocked_cache
+    def _table(self) -> tuple[int, Array]:
+        return self._tabulate()
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +56,8 @@ class Basis:
     radial: tuple[RadialFunctions, ...]  # by k
 
     @classmethod
-    def build(
-        cls,
-        radius: float,
-        cycles: float = np.inf,
-        *,
-        orthonormal: bool = True,
-        mapper: Mapper = map,
-    ) -> Self:
-        """Tabulate the basis up to Nyquist, or up to `cycles` per radius if that is lower.
+    def build(cls, radius: float, cycles: float = np.inf, *, orthonormal: bool = True) -> Self:
+        """Find the basis up to Nyquist, or up to `cycles` per radius if that is lower.
 
         On pixels the paper's functions are not quite orthonormal: white noise has the block
         covariance σ²·G_k, for the Gram matrix G_k, which a large stack takes for signal. With
@@ -57,9 +68,13 @@ class Basis:
         highest = np.pi * min(radius, 2 * cycles)
         bessel = BesselTable.up_to(highest)
         overlaps = rings.node_overlaps() if orthonormal else None
-        tabulate = partial(_radial_functions, bessel, highest, radius, rings, overlaps)
-        blocks = mapper(tabulate, range(int(highest)))
-        return cls(radius, rings, tuple(block for block in blocks if block is not None))
+        tabulate = partial(_tabulated, bessel, highest, radius, rings, overlaps)
+        radial = [
+            RadialFunctions(roots / (2 * np.pi * radius), partial(tabulate, k, roots))
+            for k in range(int(highest))
+            if (roots := bessel.roots(k, highest)).size
+        ]
+        return cls(radius, rings, tuple(radial))
 
     @property
     def sizes(self) -> list[int]:
@@ -94,24 +109,26 @@ class Basis:
         return image
 
 
-def _radial_functions(
-    bessel: BesselTable, highest: float, radius: float, rings: Rings, overlaps: Array | None, k: int
-) -> RadialFunctions | None:
-    """Tabulate N_kq·J_k for the roots R_kq ≤ `highest`, or return None if there are none.
+def _tabulated(
+    bessel: BesselTable,
+    highest: float,
+    radius: float,
+    rings: Rings,
+    overlaps: Array | None,
+    k: int,
+    roots: Array,
+) -> tuple[int, Array]:
+    """Return the first ring and the values of N_kq·J_k, for the roots R_kq ≤ `highest`.
 
     With `overlaps`, from `Rings.node_overlaps`, the functions are orthonormalised on the pixels.
     """
-    roots = bessel.roots(k, highest)
-    if not roots.size:
-        return None
     largest = np.abs(bessel(k, highest / radius * rings.nodes)).max(axis=1)
     first_ring = int(np.argmax(largest > _NEGLIGIBLE))
     norms = 1 / (np.sqrt(np.pi) * radius * np.abs(bessel(k + 1, roots)))  # eq. 4, per pixel
     at_nodes = norms[:, None] * bessel(k, np.outer(roots / radius, rings.nodes[first_ring:]))
     if overlaps is not None:
         at_nodes = gram_power(at_nodes, overlaps[first_ring:], -0.5) @ at_nodes
-    frequencies = roots / (2 * np.pi * radius)
-    return RadialFunctions(frequencies, first_ring, at_nodes.astype(np.float32))
+    return first_ring, at_nodes.astype(np.float32)
 
 
 def gram_power(at_nodes: Array, overlaps: Array, exponent: float) -> Array:

@@ -13,6 +13,7 @@ The real form of the basis is used: a cos part √2·cos kθ and a sin part √2
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from operator import attrgetter
 from typing import Self
 
 import numpy as np
@@ -48,6 +49,7 @@ class Transform:
     @classmethod
     def build(cls, basis: Basis, mapper: Mapper = map) -> Self:
         """Tabulate the ring products; they take about 50·L³ bytes."""
+        list(mapper(attrgetter("at_nodes"), basis.radial))
         return cls(basis, list(mapper(partial(_ring_tables, basis), range(len(basis.rings)))))
 
     def analyse(self, images: Array, blocks: int | None = None) -> Coefficients:

@@ -56,7 +56,8 @@ def repair(
     constant nor past repair.
     """
     repaired, usable = 0, low < high
-    means = images.mean(axis=(1, 2))
+    flat = images.reshape(len(images), -1)
+    means = flat @ np.full(flat.shape[1], 1 / flat.shape[1], np.float32)  # faster than `mean`
     for index in np.flatnonzero(np.maximum(high - means, means - low) > limit):
         image = images[index]
         level = np.median(image)

@@ -25,14 +25,13 @@ def blank_streaks(images: Images) -> Array:
     if side < _SMALLEST_BOX:
         return np.zeros(len(images), bool)
     factor, masks = max(1, side // _COARSE_SIDE), dict[int, Array]()
-    for quarter_turns in range(4):
-        rotated = np.rot90(images, quarter_turns, axes=(1, 2))
-        # Resampling mixes the first row with the opposite edge, so the next two are tested.
-        suspects = _repeats(binned(rotated[:, factor : 3 * factor].copy(), factor))[:, 0]
-        for index in np.flatnonzero(suspects).tolist():
-            if depth := factor * _streak_depth(binned(rotated[index], factor)):
-                mask = masks.setdefault(index, np.zeros((side, side), bool))
-                np.rot90(mask, quarter_turns)[:depth] = True
+    rotated = [np.rot90(images, quarter_turns, axes=(1, 2)) for quarter_turns in range(4)]
+    # Resampling mixes the first row with the opposite edge, so the next two are tested.
+    edges = np.array([turned[:, factor : 3 * factor] for turned in rotated])
+    for quarter_turns, index in np.argwhere(_repeats(binned(edges, factor))[..., 0]).tolist():
+        if depth := factor * _streak_depth(binned(rotated[quarter_turns][index], factor)):
+            mask = masks.setdefault(index, np.zeros((side, side), bool))
+            np.rot90(mask, quarter_turns)[:depth] = True
     for index, mask in masks.items():
         images[index, mask] = images[index, ~mask].mean()
     return np.isin(np.arange(len(images)), list(masks))
@@ -41,10 +40,12 @@ def blank_streaks(images: Images) -> Array:
 def _streak_depth(image: Array) -> int:
     """Return how many rows from the top are streaks of repeated noise; 0 for a smooth image."""
     last = 1 + int(np.argmin(_repeats(image[1:])))
+    if not 1 < last < len(image) // 2:
+        return 0
     roughness = np.median(np.abs(np.diff(image, axis=1)), axis=1)
     is_noise = roughness[1] > np.median(roughness[last:]) / 2 > 0
     is_sure = last > _SURE_ROWS or _repeats(image[1:3], strictness=2)[0]
-    return last + 1 if is_noise and is_sure and 1 < last < len(image) // 2 else 0
+    return last + 1 if is_noise and is_sure else 0
 
 
 def _repeats(rows: Array, strictness: int = 1) -> Array:

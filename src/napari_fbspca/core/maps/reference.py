@@ -1,32 +1,17 @@
 """The 3D reference of projection matching, and the templates and matcher that it gives."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Self
 
 import numpy as np
 
+from napari_fbspca.core.caching import unlocked_cache
 from napari_fbspca.core.maps.projector import Projector
 from napari_fbspca.core.maps.volume import positions, sampled
 from napari_fbspca.core.matching.band import band_of
 from napari_fbspca.core.matching.search import COARSE_CYCLES, FINE_CYCLES, Matcher
 from napari_fbspca.core.matching.templates import ShiftPrior, Templates
 from napari_fbspca.core.types import Array, Volume
-
-T = TypeVar("T")
-
-
-class _cached(cached_property[T]):
-    """A `cached_property` without the lock that Python 3.11 shares among all instances.
-
-    With that lock, threads could project only one reference at a time.
-    """
-
-    def __init__(self, function: Callable[[Any], T]) -> None:
-        super().__init__(function)
-        self.lock = nullcontext()
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +33,14 @@ class Reference:
         volume = sampled(self.volume, positions(projector.side))
         return replace(self, projector=projector, volume=volume)
 
-    @_cached
+    @unlocked_cache
     def templates(self) -> Templates:
         """The projections of the density along all views of the projector."""
         band, expansions = self.projector.band, self.projector.project(self.volume)
         priors = np.full(len(expansions), 1 / len(expansions))
         return Templates(band, expansions, priors, self.noise[: len(band.profiles)], self.shifts)
 
-    @_cached
+    @unlocked_cache
     def matcher(self) -> Matcher:
         """A matcher for the projections, on the fine band at most.
 

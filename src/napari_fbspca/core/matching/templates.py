@@ -1,11 +1,11 @@
 """The templates that particles are matched against, with the priors on class and shift."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from napari_fbspca.core.caching import unlocked_cache
 from napari_fbspca.core.matching.band import Band
 from napari_fbspca.core.matching.particles import Weighted
 from napari_fbspca.core.types import Array, Expansions
@@ -98,18 +98,18 @@ class Templates:
         components = np.concatenate([cos_parts, 1j * cos_parts[k > 0]])
         return components, np.append(variances[k, l], variances[k, l][k > 0]).astype(np.float32)
 
-    @cached_property
+    @unlocked_cache
     def with_mirrors(self) -> Expansions:
         """The templates' expansions, followed by their mirror images if `mirror` is set."""
         return np.concatenate([self.expansions] + [self.expansions.conj()] * self.mirror)
 
-    @cached_property
+    @unlocked_cache
     def log_priors(self) -> Array:
         """The log prior of each row of `with_mirrors`. A mirror image takes half of the prior."""
         copies = 1 + self.mirror
         return np.tile(np.log(self.class_priors / copies), copies).astype(np.float32)
 
-    @cached_property
+    @unlocked_cache
     def power(self) -> Array:
         """The radial power spectrum of each row of `with_mirrors`, shape (rows, shells)."""
         return np.tile(self.band.power(self.expansions), (1 + self.mirror, 1))

@@ -80,7 +80,7 @@ def _signal_past(spectrum: Spectrum, cycles: Sequence[Array], limits: Array) -> 
 
 @dataclass(frozen=True, eq=False)
 class OuterBand:
-    """The principal components of the functions past a band, as measured on a sample."""
+    """The principal components of the functions past a band."""
 
     blocks: tuple[Block, ...]  # by k
     filled: list[int]  # by k: the number of these functions in which the images have any power
@@ -118,6 +118,23 @@ class OuterBand:
             blocks.append(Block(values, vectors, 0 * values, 0, inner.samples(k), *rest))
         return cls(tuple(blocks), filled)
 
+    @classmethod
+    def of_noise(cls, inner: Spectrum, whitening: Sequence[Array]) -> Self:
+        """Return the functions past a spectrum's as white noise: each is a component of its own.
+
+        `whitening` has the whitening filter's gain for all functions, by k. The mean CTF is taken
+        to stay as it is in the outer quarter of the band.
+        """
+        known, first = [len(block.eigenvalues) for block in inner.blocks], inner.blocks[0]
+        transfer = first.transfer[3 * known[0] // 4 :].mean()
+        blocks = []
+        for start, gains in zip(known + [0] * len(whitening), whitening, strict=False):
+            ones = np.ones(len(gains) - start)
+            components = inner.noise_variance * ones, np.eye(len(ones), dtype=np.float32), 0 * ones
+            rest = transfer * ones, 1 / (transfer * gains[start:])
+            blocks.append(Block(*components, 0, inner.blocks[-1].samples, *rest))
+        return cls(tuple(blocks), [0] * len(blocks))
+
     @property
     def noise(self) -> list[tuple[Array, int]]:
         """Each non-empty block's eigenvalues and sample count: the `outer` of `Spectrum.of`."""
@@ -142,7 +159,7 @@ def _joined(inner: Block, outer: Block) -> Block:
     vectors[:size, :size], vectors[size:, size:] = inner.vectors, outer.vectors
     return replace(
         inner,
-        tested=size,
+        tested=inner.tested or size,
         eigenvalues=values[order],
         vectors=vectors[:, order],
         weights=np.append(inner.weights, outer.weights)[order],

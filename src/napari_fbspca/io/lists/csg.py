@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-import yaml
-
 from napari_fbspca.errors import InputError, brief
 from napari_fbspca.io.lists.locating import as_path, first_file, project_folders
 from napari_fbspca.io.source import SIGNATURE
@@ -21,7 +19,7 @@ _TYPE_BY_PREFIX = {
     "components_mode_": "components",
     "blob_": "blob",
 }
-_PARSE_ERRORS = yaml.YAMLError, AttributeError, LookupError, RecursionError, TypeError, ValueError
+_PARSE_ERRORS = AttributeError, LookupError, RecursionError, TypeError, ValueError
 
 
 @dataclass(frozen=True)
@@ -35,6 +33,8 @@ class Metafile:
 
 def read_group(path: Path) -> list[Metafile]:
     """Return the .cs files that a .csg file of particles names."""
+    import yaml  # slow to import, and often not needed
+
     if (size := path.stat().st_size) > _LARGEST:
         raise InputError(f"it has {size:,} bytes, but the limit is {_LARGEST:,}. Export it again.")
     slots: dict[str, list[str]] = {}
@@ -48,7 +48,7 @@ def read_group(path: Path) -> list[Metafile]:
             slots.setdefault(name, []).append(slot)
             if "num_items" in result:
                 counts[name] = int(result["num_items"])
-    except _PARSE_ERRORS as error:
+    except (yaml.YAMLError, *_PARSE_ERRORS) as error:
         cause = brief(error) if isinstance(error, yaml.YAMLError) else "it lists no sound results"
         raise InputError(f"it is not a readable .csg file ({cause}). Export it again.") from error
     if kind != "particle" or not slots:
@@ -78,6 +78,8 @@ def group_text(metafile: Path, slots: Iterable[str], count: int, centred_by: str
 
     description = f"Selected in {SIGNATURE}" + (f"; centred by {centred_by}" if centred_by else "")
     about = {"description": description, "name": "particles", "title": metafile.stem}
+    import yaml  # slow to import, and often not needed
+
     group = {
         "created": datetime.now(UTC).replace(tzinfo=None),
         "group": about | {"type": "particle"},

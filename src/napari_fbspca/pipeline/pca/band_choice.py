@@ -1,11 +1,12 @@
 """Choosing the band of frequencies that a large stack is read in.
 
 In a large box most frequencies hold only noise. A sample is expanded in all functions. It shows
-where the signal ends, and it stands in for the whole stack past that.
+where the signal ends, and it stands in for the whole stack past that. A very large
+disk has too many functions even for a sample, so its finest are measured only if signal nears them.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -39,54 +40,87 @@ _SMALLEST_RADIUS = 32
 _FEWEST_CYCLES = 8
 # Tuned: the factor by which a band is widened, since a stack shows finer detail than its sample.
 _MARGIN = 1.5
+# Derived: past this radius in pixels, the tables of all functions take over 100 MB, and seconds.
+_LARGE_RADIUS = 128
+# The band that is first measured in such a disk, in cycles per radius. Derived: that is 3 Å for a
+# particle 200 Å across, finer than the covariance of noisy particles shows.
+_MEASURED_CYCLES = 32
 
 
 @dataclass(frozen=True, eq=False)
 class FitBand:
     """The band of frequencies in which a fit expands the whole stack.
 
-    A sample supplies the components past the band. Without one, the model ends with the band.
+    A sample supplies the components past the band, as far as it was measured itself. Any further
+    ones are taken to be noise. A preview's model ends with the band.
     """
 
     preprocessor: Preprocessor  # prepares images on that band
-    sample: Moments | None = None  # the sample's moments, in all functions
+    sample: Moments | None = None  # the sample's moments, on a wider band
+    sampled_cycles: float = math.inf  # the limit of that band, in cycles per radius
+    is_preview: bool = False
 
-    @classmethod
-    def up_to(cls, cycles: float, preprocessor: Preprocessor, sample: Moments) -> Self:
-        """Return the band up to `cycles` per radius, or the full band if that saves too little."""
-        narrowed = preprocessor.up_to(cycles)
-        return cls(narrowed, sample if math.isfinite(narrowed.geometry.cycles) else None)
+    def up_to(self, cycles: float) -> Self:
+        """Return the band up to `cycles` per radius, or the sample's if that saves too little."""
+        narrowed = self.preprocessor.up_to(cycles)
+        if narrowed.geometry.cycles < self.sampled_cycles:
+            return replace(self, preprocessor=narrowed)
+        return type(self)(self.preprocessor.up_to(self.sampled_cycles))
 
     def basis(self, runner: Runner | None = None) -> Basis:
-        """Return the basis of the model, which has all the functions that were measured."""
+        """Return the basis of the model."""
         geometry = self.preprocessor.geometry
-        cycles = geometry.cycles if self.sample is None else math.inf
+        cycles = geometry.cycles if self.is_preview else math.inf
         return basis_for(geometry.binned_radius, cycles, runner)
 
     def outer(self, inner: Moments, runner: Runner) -> OuterBand | None:
         """Decompose the sample past the band, given the whole stack's moments within it."""
         if self.sample is None:
             return None
-        gains, sizes = gains_and_sizes(self.sample, self.preprocessor, self.basis())
+        basis = self.preprocessor.up_to(self.sampled_cycles).geometry.sampling.basis()
+        gains, sizes = gains_and_sizes(self.sample, self.preprocessor, basis)
         return OuterBand.of(self.sample, gains, sizes, inner, runner.mapper(DECOMPOSING))
 
     def widened_for(self, spectrum: Spectrum) -> Self | None:
         """Return a wider band if the whole stack's spectrum has signal at the edge of this one."""
         geometry = self.preprocessor.geometry
-        cycles = geometry.sampling.transform().basis.cycles
-        if self.sample is None or not outgrows(spectrum, cycles, geometry.cycles):
+        if self.is_preview or math.isinf(geometry.cycles):
             return None
-        return self.up_to(_MARGIN * geometry.cycles, self.preprocessor, self.sample)
+        if not outgrows(spectrum, geometry.sampling.basis().cycles, geometry.cycles):
+            return None
+        return self.up_to(math.inf if self.sample is None else _MARGIN * geometry.cycles)
+
+    def completed(self, spectrum: Spectrum, basis: Basis) -> Spectrum:
+        """Extend a spectrum to the functions of the model's basis that were not measured."""
+        if self.is_preview or math.isinf(self._measured_cycles):
+            return spectrum
+        whitening = [self.preprocessor.whitening.at(block.frequencies) for block in basis.radial]
+        return OuterBand.of_noise(spectrum, whitening).around(spectrum)
+
+    def describe(self) -> list[str]:
+        if self.is_preview or math.isinf(self._measured_cycles):
+            return []
+        wavelength = self.preprocessor.geometry.radius / self._measured_cycles
+        return [
+            f"Band: the signal ends before {wavelength:.1f} px; finer detail is taken for noise."
+        ]
+
+    @property
+    def _measured_cycles(self) -> float:
+        return self.preprocessor.geometry.cycles if self.sample is None else self.sampled_cycles
 
 
 def choose_band(stack: Stack, preprocessor: Preprocessor, runner: Runner) -> FitBand:
-    """Return the band that holds a sample's signal, or the full band if that would save little."""
-    geometry, whole = preprocessor.geometry, FitBand(preprocessor)
+    """Return the band that holds a sample's signal, or a wider one if that would save little."""
+    geometry = preprocessor.geometry
+    if geometry.binned_radius > _LARGE_RADIUS:
+        preprocessor = preprocessor.up_to(_MEASURED_CYCLES)
     count = int(np.clip(_SAMPLE_PIXELS // geometry.side**2, *_SAMPLE_IMAGES))
     is_large = geometry.binned_radius >= _SMALLEST_RADIUS and len(stack) >= _FEWEST_SAMPLES * count
     if not is_large or math.isinf(preprocessor.up_to(_FEWEST_CYCLES).geometry.cycles):
-        return whole
-    basis = whole.basis(runner)
+        return FitBand(preprocessor)
     sample = sum_moments(stack.spread(count), preprocessor, Runner(runner.progress)).moments
+    basis = preprocessor.geometry.sampling.basis()
     cycles = signal_cycles(decompose(sample, preprocessor, runner), basis.cycles)
-    return FitBand.up_to(max(_FEWEST_CYCLES, _MARGIN * cycles), preprocessor, sample)
+    sampled = FitBand(preprocessor, sample, preprocessor.geometry.cycles)
+    return sampled.up_to(max(_FEWEST_CYCLES, _MARGIN * cycles))

@@ -13,6 +13,7 @@ from napari_fbspca.core.pca.spectrum import Spectrum, ctf_gains
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.pca.kept_batches import KeptBatches
 from napari_fbspca.pipeline.preprocessing.preprocessor import Preprocessor
 from napari_fbspca.pipeline.running.runner import Runner
 
@@ -30,10 +31,14 @@ class StackSums:
         return StackSums(self.moments + other.moments, self.outliers + other.outliers)
 
 
-def sum_moments(stack: Stack, preprocessor: Preprocessor, runner: Runner) -> StackSums:
+def sum_moments(
+    stack: Stack, preprocessor: Preprocessor, runner: Runner, kept: KeptBatches | None = None
+) -> StackSums:
     """Expand every image, and sum its coefficients and products (Algorithm 1, steps 3 to 5)."""
     preprocessor.geometry.sampling.transform(runner)  # built here, where its progress is shown
-    sums = runner.total("Analysing", partial(_sum_batch, preprocessor), stack)
+    if kept:
+        kept.clear()
+    sums = runner.total("Analysing", partial(_sum_batch, preprocessor, kept), stack)
     if sums.moments.count < 2:
         raise InputError("fewer than 2 of its images are sound. Check the extraction.")
     return sums
@@ -72,10 +77,15 @@ def gains_and_sizes(
     return gains, [int(np.sum(own <= whitening.band_limit)) for own in frequencies]
 
 
-def _sum_batch(preprocessor: Preprocessor, stack: Stack, start: int) -> StackSums:
+def _sum_batch(
+    preprocessor: Preprocessor, kept: KeptBatches | None, stack: Stack, start: int
+) -> StackSums:
     batch = preprocessor.prepare(stack)
     left_out = np.asarray(stack.numbers)[~batch.usable].tolist()
     outliers = Outliers(
         batch.hot_pixels, int(batch.streaked.sum()), len(left_out), tuple(left_out[:LISTED])
     )
-    return StackSums(Moments.of(preprocessor.expand(batch).select(batch.usable)), outliers)
+    observed = preprocessor.expand(batch)
+    if kept:
+        kept.put(start, preprocessor.geometry, batch, observed)
+    return StackSums(Moments.of(observed.select(batch.usable)), outliers)

@@ -14,6 +14,7 @@ from napari_fbspca.core.types import Array, Coefficients
 from napari_fbspca.io.images.writing import Draft, Statistics, write_stack
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.fitted import FittedPCA
+from napari_fbspca.pipeline.pca.kept_batches import KeptBatches
 from napari_fbspca.pipeline.preprocessing.batch import Batch
 from napari_fbspca.pipeline.preprocessing.preprocessor import Preprocessor
 from napari_fbspca.pipeline.running.runner import Runner
@@ -91,14 +92,23 @@ class Denoiser:
         list(runner.batches("Denoising", fill, stack))
         return denoised
 
-    def to_file(self, stack: Stack, path: Path, runner: Runner) -> None:
-        """Denoise a stack into a file, batch by batch. A binned model writes binned images."""
+    def to_file(
+        self, stack: Stack, path: Path, runner: Runner, kept: KeptBatches | None = None
+    ) -> None:
+        """Denoise a stack into a file, batch by batch. A binned model writes binned images.
+
+        `kept` has batches of this stack from its fit. Only the plain Wiener filter can use them.
+        """
 
         def fill(draft: Draft) -> list[Statistics]:
-            return [runner.total("Denoising", partial(self._put, draft), stack)]
+            return [runner.total("Denoising", partial(self._put, draft, kept), stack)]
 
         pixel_size = stack.pixel_size and stack.pixel_size * self.preprocessor.geometry.binning
         write_stack(path, (len(stack), *self.preprocessor.geometry.binned_shape), pixel_size, fill)
 
-    def _put(self, draft: Draft, stack: Stack, start: int) -> Statistics:
-        return draft.put(start, self(stack, binned=True))
+    def _put(self, draft: Draft, kept: KeptBatches | None, stack: Stack, start: int) -> Statistics:
+        if not (found := kept and kept.pop(start, self.preprocessor.geometry)):
+            return draft.put(start, self(stack, binned=True))
+        batch, observed = found
+        clean = self.draw(self.filter.estimate(self.filter.project(observed)))
+        return draft.put(start, self.preprocessor.restore(clean, batch, binned=True))

@@ -10,6 +10,7 @@ from napari_fbspca.pipeline.pca.band_choice import FitBand, choose_band
 from napari_fbspca.pipeline.pca.covariance import StackSums, decompose, sum_moments
 from napari_fbspca.pipeline.pca.describing import describe_count, describe_symmetry
 from napari_fbspca.pipeline.pca.fitted import FittedPCA, with_mean_ctf
+from napari_fbspca.pipeline.pca.kept_batches import KeptBatches
 from napari_fbspca.pipeline.pca.self_check import doubts_of_result
 from napari_fbspca.pipeline.preprocessing.settings import FitSettings
 from napari_fbspca.pipeline.preprocessing.survey import Survey, survey
@@ -27,35 +28,46 @@ _PREVIEW_CYCLES = 10
 
 
 def fit(
-    stack: Stack, settings: FitSettings, runner: Runner, wanted: Collection[Component] = ()
+    stack: Stack,
+    settings: FitSettings,
+    runner: Runner,
+    wanted: Collection[Component] = (),
+    kept: KeptBatches | None = None,
 ) -> FittedPCA:
-    """Survey a stack and fit it. `wanted` components that cannot exist are refused early."""
+    """Survey a stack and fit it. `wanted` components that cannot exist are refused early.
+
+    `kept` is filled with the stack's coefficients, for denoising it next.
+    """
     with about(stack.name):
         surveyed = survey(stack, settings, runner)
         for k, l in wanted:
             check_component(basis_for(surveyed.preprocessor.geometry.binned_radius).sizes, k, l)
-        return fit_surveyed(stack, surveyed.with_centring(stack, runner), runner)
+        return fit_surveyed(stack, surveyed.with_centring(stack, runner), runner, kept)
 
 
-def fit_surveyed(stack: Stack, surveyed: Survey, runner: Runner) -> FittedPCA:
+def fit_surveyed(
+    stack: Stack, surveyed: Survey, runner: Runner, kept: KeptBatches | None = None
+) -> FittedPCA:
     """Fit a stack whose preprocessing is settled, and check the result."""
     band = choose_band(stack, surveyed.preprocessor, runner)
-    fitted = steerable_pca(stack, surveyed, band, runner)
+    fitted = steerable_pca(stack, surveyed, band, runner, kept)
     return replace(fitted, notes=(*fitted.notes, *doubts_of_result(fitted, stack)))
 
 
-def steerable_pca(stack: Stack, surveyed: Survey, band: FitBand, runner: Runner) -> FittedPCA:
+def steerable_pca(
+    stack: Stack, surveyed: Survey, band: FitBand, runner: Runner, kept: KeptBatches | None = None
+) -> FittedPCA:
     """Run Algorithm 1 on a band of frequencies."""
     # Steps 1 and 2: the Fourier-Bessel basis.
     basis = band.basis(runner)
     # Steps 3 to 5: the images' coefficients, their mean, and their covariance block by block.
-    sums = sum_moments(stack, band.preprocessor, runner)
+    sums = sum_moments(stack, band.preprocessor, runner, kept)
     # Steps 6 and 8: the eigenvectors, the noise variance and the ranks.
     outer = band.outer(sums.moments, runner)
     spectrum = decompose(sums.moments, band.preprocessor, runner, outer.noise if outer else ())
     if wider := band.widened_for(spectrum):
-        return steerable_pca(stack, surveyed, wider, runner)
-    spectrum = outer.around(spectrum) if outer else spectrum
+        return steerable_pca(stack, surveyed, wider, runner, kept)
+    spectrum = band.completed(outer.around(spectrum) if outer else spectrum, basis)
     # Step 7, the eigenimages, is `FittedPCA.eigenimage`.
     return FittedPCA(
         surveyed.settings,
@@ -64,7 +76,7 @@ def steerable_pca(stack: Stack, surveyed: Survey, band: FitBand, runner: Runner)
         basis,
         sums.moments.count,
         stack.pixel_size,
-        _notes(stack, surveyed, sums, spectrum),
+        (*_notes(stack, surveyed, sums, spectrum), *band.describe()),
     )
 
 
@@ -77,7 +89,7 @@ def preview_subset(stack: Stack, surveyed: Survey) -> Stack | None:
 
 def fit_preview(subset: Stack, surveyed: Survey, runner: Runner) -> FittedPCA:
     """Fit a subset quickly, on a coarse band alone."""
-    band = FitBand(surveyed.preprocessor.up_to(_PREVIEW_CYCLES))
+    band = FitBand(surveyed.preprocessor.up_to(_PREVIEW_CYCLES), is_preview=True)
     return steerable_pca(subset, surveyed, band, runner)
 
 

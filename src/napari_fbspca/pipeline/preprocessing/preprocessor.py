@@ -144,16 +144,16 @@ class Preprocessor:
         """
         sampling = self.geometry.sampling
         shape = self.geometry.binned_shape if binned else self.geometry.shape
-        if batch.shifts is not None:
-            images = sampling.shifted(images, -batch.shifts)
+        # A frame that was left out shows its level alone, never the mean of the others.
+        scales = (batch.scales * batch.usable)[:, None, None]
+        images = images if batch.shifts is None else sampling.shifted(images, -batch.shifts)
+        images *= scales
         images = sampling.enlarged(images, min(shape), is_disk=batch.shifts is None)
         if batch.shifts is not None:
             blank_wrapped(images, -batch.shifts * min(shape) / self.geometry.side)
         images = embed(images, shape)
         if self.background and batch.pools is not None:
-            images += self.background.drawn(batch.pools, shape)
-        # A frame that was left out shows its level alone, never the mean of the others.
-        images *= (batch.scales * batch.usable)[:, None, None]
+            images += scales * self.background.drawn(batch.pools, shape)
         images += batch.levels[:, None, None]
         return self._clipped(images)
 

@@ -11,11 +11,12 @@ from functools import cached_property
 import numpy as np
 
 from napari_fbspca.core import fourier
+from napari_fbspca.core.basis.functions import Basis
 from napari_fbspca.core.basis.transform import Transform
 from napari_fbspca.core.grid import radii
 from napari_fbspca.core.types import Array, Images, Shifts
 from napari_fbspca.pipeline.running.runner import Runner
-from napari_fbspca.pipeline.running.transforms import transform_for
+from napari_fbspca.pipeline.running.transforms import basis_for, transform_for
 
 # In cycles per radius. Tuned: room for the lobes that a basis function's spectrum has past its own
 # frequency.
@@ -65,6 +66,9 @@ class Sampling:
     def magnitudes(self) -> Array:
         """The length of each of the grid's `frequencies`, in cycles per pixel of the box."""
         return fourier.magnitudes(self.grid) * self.zoom
+
+    def basis(self) -> Basis:
+        return basis_for(self.radius * self.zoom, self.cycles)
 
     def transform(self, runner: Runner | None = None) -> Transform:
         return transform_for(self.radius * self.zoom, self.cycles, runner)

@@ -5,8 +5,6 @@ import html
 import io
 from collections.abc import Iterable, Mapping
 
-from PIL import Image
-
 from napari_fbspca.core.types import Array
 
 
@@ -32,6 +30,8 @@ def _escaped(content: object) -> str:
 
 def figure(picture: Array, *caption: str, kind: str = "") -> Markup:
     """Return a figure that embeds (y, x, 3) RGB bytes as a PNG. `kind` is its CSS class."""
+    from PIL import Image  # slow to import, and often not needed
+
     png = io.BytesIO()
     Image.fromarray(picture).save(png, "PNG")
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"

@@ -3,7 +3,6 @@
 Workers read their own images where they can, so that only the sums travel.
 """
 
-import asyncio
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -192,6 +191,8 @@ def runner_at(address: str | None, progress: Progress) -> Iterator[Runner]:
     if not address:
         yield Runner(progress)
         return
+    import asyncio  # slow to import, and often not needed
+
     try:
         from distributed import Client
     except ImportError as error:

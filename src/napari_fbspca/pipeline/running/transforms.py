@@ -51,9 +51,7 @@ _bases, _transforms = _Cache[Basis](), _Cache[Transform]()
 
 def basis_for(radius: float, cycles: float = math.inf, runner: Runner | None = None) -> Basis:
     """Return the shared basis for a radius in pixels, up to `cycles` per radius or Nyquist."""
-    runner = runner or Runner()
-    build = partial(Basis.build, radius, cycles, mapper=runner.mapper(_LABEL))
-    return _bases.get(radius, cycles, runner, build)
+    return _bases.get(radius, cycles, runner or Runner(), partial(Basis.build, radius, cycles))
 
 
 def transform_for(
