@@ -3,12 +3,16 @@
 import os
 import secrets
 import tempfile
+import threading
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.source import reading
+
+_FLUSH_SECONDS = 0.05  # Tuned: the pause between two flushes, which keeps the disk busy.
 
 
 def check_target(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
@@ -46,6 +50,25 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+@contextmanager
+def flushing(path: Path) -> Iterator[None]:
+    """Keep sending a file to the disk while the block writes it, to leave little for the end."""
+    is_done = threading.Event()
+
+    def flush() -> None:
+        with path.open("r+b") as file:
+            while not is_done.wait(_FLUSH_SECONDS):
+                os.fsync(file.fileno())
+
+    with ThreadPoolExecutor(1, "fbspca-flush") as pool:
+        flushed = pool.submit(flush)
+        try:
+            yield
+        finally:
+            is_done.set()
+    flushed.result()  # The system may report a failed write only to the first who asks.
 
 
 @contextmanager

@@ -294,7 +294,7 @@ class Stack:
     def _read(self) -> Array:
         images = self._read_as_stored()
         if self.metadata.inverted is not None:
-            images[self.metadata.inverted] *= -1
+            images *= np.where(self.metadata.inverted, np.float32(-1), np.float32(1))[:, None, None]
         return images
 
     def _read_as_stored(self) -> Array:

@@ -177,6 +177,8 @@ def _known(pixels: Array) -> Array:
     """
     known = np.isfinite(pixels)
     level = np.where(known, pixels, 0)
+    if not np.any((level[1:, 1:] == level[:-1, 1:]) & (level[1:, 1:] == level[1:, :-1])):
+        return known
     is_flat = scipy.ndimage.maximum_filter(level, 3) == scipy.ndimage.minimum_filter(level, 3)
     if not 0 < is_flat.mean() < 0.5:  # more is the dark background of photon counts
         return known

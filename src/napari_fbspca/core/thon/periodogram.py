@@ -50,10 +50,11 @@ class Periodogram:
         step = min(pixel_size_angstrom / _FIELD_ANGSTROM, 2 * highest / _FEWEST_CELLS)
         down, across = (max(1, round(step * length)) for length in (height, width))
         half_done, parts = _along_rows(image[:height, :width], len(columns)), []
+        kept = np.fft.fftshift(np.arange(height))[is_kept]
         for left in range(0, len(columns), count := across * (_LINES_AT_ONCE // across + 1)):
-            spectrum = scipy.fft.fft(half_done[:, left : left + count], axis=0)
-            power = np.fft.fftshift(spectrum.real**2 + spectrum.imag**2, axes=0)[is_kept]
-            parts.append(_pooled(_pooled(power, down).T, across).T)
+            squares = scipy.fft.fft(half_done[:, left : left + count], axis=0).view(np.float32)
+            squares *= squares
+            parts.append(2 * _pooled(_pooled(squares[kept], down).T.copy(), 2 * across).T)
         return cls(np.hstack(parts), _pooled(rows[is_kept], down), _pooled(columns, across))
 
     @classmethod
@@ -91,11 +92,15 @@ def _along_rows(image: Array, columns: int) -> Array:
     level = np.median(sample)
     spread = 1.4826 * np.median(np.abs(sample - level)) or sample.std() or 1
     spectrum = np.empty((len(image), columns), np.complex64)
-    down, across = map(_taper, image.shape)
+    down, across = _taper(len(image)), _taper(image.shape[1]) / np.float32(spread)
     for top in range(0, len(image), _LINES_AT_ONCE):
-        band = (image[top : top + _LINES_AT_ONCE] - level) / np.float32(spread)
-        band = np.nan_to_num(band.clip(-_HOT, _HOT, out=band), copy=False)
-        band *= down[top : top + _LINES_AT_ONCE, None] * across
+        band = image[top : top + _LINES_AT_ONCE] - level
+        np.minimum(np.maximum(band, -_HOT * spread, out=band), _HOT * spread, out=band)
+        band *= across
+        if np.isnan(band.max()):
+            np.nan_to_num(band, copy=False)
+        if (fading := down[top : top + _LINES_AT_ONCE, None]).min() < 1:
+            band *= fading
         spectrum[top : top + _LINES_AT_ONCE] = scipy.fft.rfft(band)[:, :columns]
     return spectrum
 

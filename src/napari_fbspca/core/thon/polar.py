@@ -4,8 +4,8 @@ A ring here is one radial bin, not a Thon ring. Ripples are the log power less i
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, lru_cache
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -40,25 +40,12 @@ class PolarSpectrum:
     @classmethod
     def of(cls, periodogram: Periodogram) -> Self:
         """Pool a periodogram into polar cells, leaving out the axes and clipping spikes."""
-        rows, columns = np.broadcast_arrays(periodogram.rows[:, None], periodogram.columns)
-        step, is_off_axis = periodogram.step, np.minimum(np.abs(rows), columns)
-        is_off_axis = is_off_axis > _AXIS * step * (1 if len(rows) > 128 else 0.5)
-        rows, columns, power = (x[is_off_axis] for x in (rows, columns, periodogram.power))
-        frequencies, directions = np.sqrt(rows**2 + columns**2), np.arctan2(rows, columns)
-        ring = np.rint(frequencies / step).astype(int)
-        levels, ratios = _ring_levels(power, ring)
-        sectors = int(np.clip(len(levels) // _RINGS_PER_SECTOR, *_SECTORS))
-        cell = ((directions / np.pi + 0.5) * sectors).astype(int) * len(levels) + ring
-        counts = np.bincount(cell, minlength=sectors * len(levels))
-
-        def means(values: Array) -> Array:
-            sums: Array = np.bincount(cell, values, len(counts)) / counts.clip(1)
-            return sums.reshape(sectors, -1)
-
+        grid = _polar_grid(tuple(periodogram.rows), tuple(periodogram.columns), periodogram.step)
+        levels, ratios = _ring_levels(periodogram.power[grid.is_off_axis], grid.ring)
         variance = max(np.mean(np.diff(ratios) ** 2) / 2, _LEAST_NOISE**2)
-        weights = counts.reshape(sectors, -1) / variance * _is_below_cutoff(levels)
-        values = np.log(levels) + means(ratios) - 1
-        return cls(values, weights, means(frequencies), means(directions), step)
+        weights = grid.counts / variance * _is_below_cutoff(levels)
+        values = np.log(levels) + _means(ratios, grid.cell, grid.counts) - 1
+        return cls(values, weights, grid.frequencies, grid.directions, periodogram.step)
 
     @property
     def radii(self) -> Array:
@@ -119,6 +106,38 @@ class Background:
             near, far = knots[: count - gap], knots[gap:]
             gram[:, near, far] = gram[:, far, near] = products
         return np.linalg.inv(gram + 1e-9 * gram.max() * np.eye(gram.shape[-1]))
+
+
+class _PolarGrid(NamedTuple):
+    """Where a periodogram's cells fall among the polar cells."""
+
+    is_off_axis: Array  # a mask of the periodogram's cells that are used
+    ring: Array  # of each of those
+    cell: Array  # of each of those, the flat index of its polar cell
+    counts: Array  # (sectors, rings), as are the next two
+    frequencies: Array
+    directions: Array
+
+
+@lru_cache(maxsize=2)
+def _polar_grid(down: tuple[float, ...], across: tuple[float, ...], step: float) -> _PolarGrid:
+    """Return the polar grid for these frequencies. All micrographs of a session share one."""
+    rows, columns = np.meshgrid(down, across, indexing="ij")
+    is_off_axis = np.minimum(np.abs(rows), columns) > _AXIS * step * (1 if len(rows) > 128 else 0.5)
+    rows, columns = rows[is_off_axis], columns[is_off_axis]
+    frequencies, directions = np.sqrt(rows**2 + columns**2), np.arctan2(rows, columns)
+    ring = np.rint(frequencies / step).astype(int)
+    rings = ring.max() + 1
+    sectors = int(np.clip(rings // _RINGS_PER_SECTOR, *_SECTORS))
+    cell = ((directions / np.pi + 0.5) * sectors).astype(int) * rings + ring
+    counts = np.bincount(cell, minlength=sectors * rings).reshape(sectors, rings)
+    middles = _means(frequencies, cell, counts), _means(directions, cell, counts)
+    return _PolarGrid(is_off_axis, ring, cell, counts, *middles)
+
+
+def _means(values: Array, cell: Array, counts: Array) -> Array:
+    means: Array = np.bincount(cell, values, counts.size).reshape(counts.shape) / counts.clip(1)
+    return means
 
 
 def _ring_levels(power: Array, ring: Array) -> tuple[Array, Array]:

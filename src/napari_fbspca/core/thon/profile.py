@@ -65,7 +65,7 @@ class RingProfile:
     @cached_property
     def smoothed(self) -> Array:
         """The observed profile, without the noise that is much finer than the rings."""
-        window = nearness(self.orders, 0.5 / _SAMPLES_PER_RING) * self.weights
+        window = self._smoothing
         return np.asarray(window @ self.observed / window.sum(axis=1))
 
     @cached_property
@@ -126,11 +126,15 @@ class RingProfile:
     @property
     def agreement(self) -> float:
         """The mean local correlation wherever ripples stand out from the noise, fitted or not."""
-        window = nearness(self.orders, 0.5 / _SAMPLES_PER_RING) * self.weights
+        window = self._smoothing
         noise = window**2 @ (1 / self.weights) / window.sum(axis=1) ** 2
         shares = (1 - self._local(noise, _WINDOW_RINGS / 2) / self.amplitudes**2).clip(0)
         weights = self._widths * shares**3 * ~self._is_near_ice
         return float(weights @ self.correlations / (weights.sum() or 1))
+
+    @cached_property
+    def _smoothing(self) -> Array:
+        return np.asarray(nearness(self.orders, 0.5 / _SAMPLES_PER_RING) * self.weights)
 
     @cached_property
     def _is_near_ice(self) -> Array:

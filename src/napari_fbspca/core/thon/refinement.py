@@ -11,8 +11,11 @@ from napari_fbspca.core.thon import search
 from napari_fbspca.core.thon.polar import Background, PolarSpectrum
 from napari_fbspca.core.types import Array
 
-# Tuned: the number of Gauss-Newton iterations.
+# Tuned: the most Gauss-Newton iterations.
 _STEPS = 8
+# The iterations end when one changes no phase by more than this, in radians. Tuned: that is an
+# Ångström or two of defocus, well under its standard error.
+_SETTLED = 0.01
 # Tuned: the amplitude is averaged over a Gaussian of so many Thon rings.
 _ENVELOPE_RINGS = 1.5
 # Tuned: so many standard errors are subtracted from each amplitude, so that noise gets none.
@@ -48,13 +51,15 @@ def refined(spectrum: PolarSpectrum, parameters: Array, *, with_phase_shift: boo
         if gain <= 0:
             break
         parameters = _changed(parameters, np.array(changes) / gain)
+        if np.abs(changes) @ np.abs(slopes).max(axis=(1, 2)) < _SETTLED * gain:
+            break
     return parameters
 
 
 def nearness(orders: Array, width: float) -> Array:
     """Return the (rings, rings) weights of a Gaussian window, whose width is in Thon rings."""
-    squares = ((orders - orders[:, None]) / width) ** 2
-    return np.asarray(np.exp(-0.5 * squares.clip(max=50)))
+    places = (orders / (np.sqrt(2) * width)).astype(np.float32)
+    return np.asarray(np.exp(np.maximum(-((places - places[:, None]) ** 2), -25)), float)
 
 
 def _amplitudes(ripples: Array, rings: Array, weights: Array, nearby: Array) -> Array:

@@ -104,17 +104,28 @@ def best_of_octave(
         min(_MOST_ASTIGMATISM * 1.4 * least / step, _STEPS_PER_SECTOR * len(ripples))
     )
     offsets = np.rint((astigmatisms.conj() * np.exp(2j * directions[:, None])).real).astype(int)
-    sums = sum(
-        sector.take(means + offset[:, None], mode="clip")
-        for sector, offset in zip(correlations, offsets, strict=True)
-    )
-    scores = np.abs(sums) if with_phase_shift else np.real(sums)
+    sums = _summed_windows(correlations if with_phase_shift else correlations.real, means, offsets)
+    scores = np.abs(sums) if with_phase_shift else sums
     scores *= 1 - _ASTIGMATISM_COST * (np.abs(astigmatisms) / np.abs(astigmatisms).max())[:, None]
     best = np.unravel_index(scores.argmax(), scores.shape)
     found = with_defocus(optics, float(defoci[means[best[1]]]), step * astigmatisms[best[0]])
     if with_phase_shift:
-        found["phase_shift_degrees"] -= np.angle(np.asarray(sums)[best], deg=True) / 2
+        found["phase_shift_degrees"] -= np.angle(sums[best], deg=True) / 2
     return float(scores[best]), found
+
+
+def _summed_windows(correlations: Array, means: Array, offsets: Array) -> Array:
+    """Sum each sector's correlations at `means` + its offset, to shape (astigmatisms, means).
+
+    `correlations` has the shape (sectors, defoci), and `offsets` the shape (sectors, astigmatisms).
+    """
+    reach, single = np.abs(offsets).max(), np.complex64 if np.iscomplexobj(correlations) else "f4"
+    places = means + np.arange(-reach, reach + 1)[:, None]
+    windows = correlations.take(places, axis=1, mode="clip").astype(single)
+    sums: Array = np.zeros((offsets.shape[1], len(means)), single)
+    for own, rows in zip(windows, offsets + reach, strict=True):
+        sums += own[rows]
+    return sums
 
 
 def _phase_per_angstrom(spectrum: PolarSpectrum, optics: Array) -> Array:

@@ -11,6 +11,10 @@ from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.source import Source, reading, runs
 
+# A window's rows are read whole, in one call, up to this many bytes each. Tuned: a call for each
+# row costs more than copying so many.
+_LONGEST_WHOLE_ROW = 2**15
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RawImages(Source):
@@ -56,9 +60,13 @@ class RawImages(Source):
         return not self.four_bit
 
     def window(self, index: int, rows: slice, columns: slice) -> Array:
-        stored = np.empty((rows.stop - rows.start, columns.stop - columns.start), self.dtype)
         lines = index * self.shape[1] + np.arange(rows.start, rows.stop)
-        starts = (lines * self.shape[2] + columns.start) * self.dtype.itemsize
+        if (row_bytes := self.shape[2] * self.dtype.itemsize) <= _LONGEST_WHOLE_ROW:
+            stored = np.empty((len(lines), self.shape[2]), self.dtype)
+            self._fill([(int(lines[0]) * row_bytes, stored)])
+            return _as_float(stored[:, columns])
+        stored = np.empty((len(lines), columns.stop - columns.start), self.dtype)
+        starts = lines * row_bytes + columns.start * self.dtype.itemsize
         self._fill(zip(starts.tolist(), stored, strict=True))
         return _as_float(stored)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
-from napari_fbspca.io.atomic import replacing
+from napari_fbspca.io.atomic import flushing, replacing
 from napari_fbspca.io.images import mrc
 from napari_fbspca.io.images.files import TIFF_SUFFIXES, has_suffix
 from napari_fbspca.io.layout import Channel
@@ -106,7 +106,8 @@ def write_stack(
             from napari_fbspca.io.images.tiff import start_stack
 
             offset = start_stack(draft, shape, pixel_size, channels, channel)
-        total = reduce(add, fill(Draft(draft, offset)))
+        with flushing(draft):
+            total = reduce(add, fill(Draft(draft, offset)))
         if not is_tiff:
             with draft.open("r+b") as file:
                 file.write(mrc.new_header(shape, pixel_size, total.for_header))

@@ -21,6 +21,9 @@ _CACHED_BYTES = 2**28  # The limit on the micrographs and boxes that are kept in
 # Boxes that cover less than this fraction of a micrograph are read without the rest of it, where
 # the format allows. Tuned: for more, reading it whole is assumed to be faster.
 _MAX_WINDOWED_AREA = 0.05
+# Boxes that cover more than this fraction of a micrograph are cut anew for each batch. Tuned:
+# keeping them would save little memory, and copy every pixel once more.
+_MAX_KEPT_AREA = 0.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,11 +56,14 @@ class Boxes(Source):
 
     def read(self, indices: Array) -> Images:
         side, (height, width), source = self.shape[1], self.micrograph.shape, self.micrograph.source
-        is_little = len(indices) * side**2 < _MAX_WINDOWED_AREA * height * width
+        # Consecutive boxes are part of a pass, which will ask for the others next.
+        is_in_pass = len(indices) > 1 and indices[-1] - indices[0] == len(indices) - 1
+        needed = self.shape[0] if is_in_pass else len(indices)
+        is_little = needed * side**2 < _MAX_WINDOWED_AREA * height * width
         if is_little and source.has_windows and self._key not in _cache:
             return self._cut(indices, lambda *part: source.window(self.micrograph.index, *part))
-        # Several batches share a micrograph. It is kept whole, or as its boxes if they are smaller.
-        if self.shape[0] * side**2 > height * width:
+        # Several batches share a micrograph. It is kept whole, or as its boxes if they are few.
+        if self.shape[0] * side**2 > _MAX_KEPT_AREA * height * width:
             pixels = _cache.get(self._key, self.micrograph.read)
             return self._cut(indices, lambda *part: pixels[part])
         return _cache.get(self._key, self._cut_all)[indices]
@@ -69,7 +75,7 @@ class Boxes(Source):
     def _cut(self, indices: Array, window: Callable[[slice, slice], Array]) -> Images:
         """Cut boxes, shape (n, side, side). `window(rows, columns)` reads from the micrograph."""
         side = self.shape[1]
-        boxes, corners = np.zeros((len(indices), side, side), np.float32), self.centres - side // 2
+        boxes, corners = np.empty((len(indices), side, side), np.float32), self.centres - side // 2
         for box, corner in zip(boxes, corners[indices], strict=True):
             start, stop = corner.clip(0), np.minimum(corner + side, self.micrograph.shape)
             if np.all(start < stop):
@@ -77,6 +83,8 @@ class Boxes(Source):
                 if inside.size < box.size:
                     box[:] = np.median(inside)
                 box[*map(slice, start - corner, stop - corner)] = inside
+            else:
+                box[:] = 0
         return boxes
 
 

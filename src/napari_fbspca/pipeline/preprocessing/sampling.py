@@ -6,7 +6,7 @@ the first coefficients of each angular frequency k, at a fraction of the cost.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -88,7 +88,7 @@ class Sampling:
         side = side or self.side
         enlarged = fourier.resized(images, side, self.zoom)
         if is_disk and self.grid < self.side:
-            enlarged *= (radii(side) < self.radius * side / self.side).astype(np.float32)
+            enlarged *= _disk(side, self.radius * side / self.side)
         return enlarged
 
     def shifted(self, images: Images, shifts: Shifts) -> Images:
@@ -99,3 +99,8 @@ class Sampling:
     def shift(self, spectra: Array, shifts: Shifts) -> None:
         """Shift spectra in place, by (right, down) in pixels of the box."""
         fourier.shift(spectra, shifts * self.zoom)
+
+
+@lru_cache(maxsize=2)
+def _disk(side: int, radius: float) -> Array:
+    return (radii(side) < radius).astype(np.float32)
