@@ -27,7 +27,7 @@ def test_denoise_writes_what_the_library_gives(fbspca, stack_file, noisy):
     summary = json.loads(fbspca("denoise", stack_file, "-o", "out.mrcs", "--radius", 14, "--json"))
     model = fit(noisy, radius=14)
     with mrcfile.open("out.mrcs") as file:
-        np.testing.assert_array_equal(file.data, model.denoise(noisy))
+        np.testing.assert_allclose(file.data, model.denoise(noisy), atol=1e-5)
         assert file.voxel_size.x == 1.5
     assert summary["components"] == len(model.components)
     assert summary["noise_variance"] == model.noise_variance

@@ -80,6 +80,16 @@ class User:
         return [layer.name for layer in self.viewer.layers]
 
     @property
+    def results(self):
+        """The layers' names, but for the hidden ones that show the radius."""
+        kept = (
+            x
+            for x in self.viewer.layers
+            if x.visible or not x.name.endswith((" radius", " average"))
+        )
+        return [layer.name for layer in kept]
+
+    @property
     def visible(self):
         return [layer.name for layer in self.viewer.layers if layer.visible]
 

@@ -24,12 +24,7 @@ def test_run_shows_the_denoised_stack_and_a_second_run_updates_it(analysed, nois
     for radius in 15, 12:
         analysed.run(radius)
         model = fit(noisy, radius=radius)
-        assert analysed.layer_names[:3] == [
-            "particles",
-            "particles denoised",
-            "particles eigenimage",
-        ]
-        assert len(analysed.layer_names) == 3
+        assert analysed.results == ["particles", "particles denoised", "particles eigenimage"]
         shown = analysed.pixels("particles denoised", 9)
         np.testing.assert_allclose(shown, model.denoise(noisy[9]), atol=1e-4)
         assert f"{len(model.components)} components kept" in analysed.text
@@ -161,8 +156,8 @@ def test_a_large_stack_is_previewed_from_a_subset_and_then_refined(user, noisy):
     array = GatedArray(np.tile(noisy, (11, 1, 1)), shortest_held=100)
     user.viewer.add_image(array, name="large", contrast_limits=(-3, 6))
     user.click("run")
-    user.qtbot.waitUntil(lambda: "large denoised" in user.layer_names, timeout=30_000)
-    assert "Provisional: " in user.text
+    user.qtbot.waitUntil(lambda: "Provisional: " in user.text, timeout=30_000)
+    assert "large denoised" in user.layer_names
     assert "from 2,000 images" in user.text
     user["k"].setValue(6)
     array.gate.set()
@@ -177,8 +172,8 @@ def test_the_first_picture_does_not_wait_for_the_centres(user, clean, rng, monke
     monkeypatch.setattr(Survey, "with_centring", lambda *args: gate.wait(30) and search(*args))
     user.viewer.add_image(add_noise(moved(clean, rng.normal(0, 2, (600, 2))), 1), name="picks")
     user.click("run")
-    user.qtbot.waitUntil(lambda: "picks denoised" in user.layer_names, timeout=30_000)
-    assert "Provisional: " in user.text
+    user.qtbot.waitUntil(lambda: "Provisional: " in user.text, timeout=30_000)
+    assert "picks denoised" in user.layer_names
     user["k"].setValue(6)
     gate.set()
     user.wait()
@@ -224,7 +219,7 @@ def test_a_stack_that_is_opened_again_takes_over_its_old_results(analysed, stack
     analysed.viewer.layers.remove("particles")
     analysed.viewer.open(stack_file, plugin="napari-fbspca")
     analysed.run()
-    assert analysed.layer_names == ["particles", "particles denoised", "particles eigenimage"]
+    assert analysed.results == ["particles", "particles denoised", "particles eigenimage"]
 
 
 def test_file_save_spares_every_open_input(analysed, stack_file, noisy):

@@ -52,7 +52,7 @@ def test_a_circle_that_is_dragged_to_the_edge_of_the_average_sets_the_radius(use
 
     user.finish("run")
     assert "Radius: 11 px." in user.text
-    assert not {AVERAGE, CIRCLES} & set(user.layer_names)
+    assert not {AVERAGE, CIRCLES} & set(user.visible)
     user["radius"].setValue(12)
     assert user.visible == ["disks", AVERAGE, CIRCLES]
     user.finish("sheet")

@@ -77,7 +77,7 @@ def test_a_provisional_result_is_a_sheet_too_and_the_page_outlives_it(user, nois
     array = GatedArray(np.tile(noisy, (11, 1, 1)), shortest_held=100)
     user.viewer.add_image(array, name="particles", contrast_limits=(-3, 6))
     user.click("run")
-    user.qtbot.waitUntil(lambda: "particles denoised" in user.layer_names, timeout=30_000)
+    user.qtbot.waitUntil(lambda: "Provisional: " in user.text, timeout=30_000)
     assert user.visible == [SHEET]
     assert shows(pairs_on(user.pixels(SHEET))[1][0], noisy[1])
     user["page"].setValue(2)

@@ -1,6 +1,6 @@
 """One analysed stack in the viewer, and what the user is looking at in it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.snapshot import ResultSnapshot
 from napari_fbspca.viewer.class_sheet import ClassSheet, ClassTile, Order
 from napari_fbspca.viewer.displayed_fit import DisplayedFit
-from napari_fbspca.viewer.layers import Layer, contrast_limits, grey_shape, placement
+from napari_fbspca.viewer.layers import PROVISIONAL, Layer, contrast_limits, grey_shape, placement
 from napari_fbspca.viewer.lazy import LazyImages
 from napari_fbspca.viewer.motion_view import MotionView
 from napari_fbspca.viewer.pair_sheet import PairSheet
@@ -79,7 +79,7 @@ class AnalysisView:
         self.lost_classes = False  # whether a replaced analysis of this stack had classes
         self._preview = Preview(Denoiser.of(self.fitted))
         self._load_eigenimage()
-        self._has_turned = False
+        self._has_turned = self._hides_new_layers = False
 
     @property
     def denoiser(self) -> Denoiser:
@@ -138,6 +138,22 @@ class AnalysisView:
         if not self.displayed_fit.provisional or self._layers.get(self.source, "eigenimage"):
             self._draw_eigenimage()
         self.show_scene(self.scene)
+
+    def add_hidden_layers(self) -> Iterator[None]:
+        """Add the layers that `show` would add, but hidden, and yield after each."""
+        draws: dict[str, Callable[[], None]] = {Scene.DENOISED: self._draw_denoised}
+        if not (self.displayed_fit.provisional and self.scene.is_alone):
+            draws["eigenimage"] = self._draw_eigenimage
+        if self.scene in self.pairs:
+            draws[self.scene] = self._put_pairs
+        self._hides_new_layers = True
+        for role, draw in draws.items():
+            own = partial(self._layers.get, self.source, role)
+            if own() is None and self.source in self._layers.viewer.layers:
+                draw()
+                layer: Layer = own()
+                layer.metadata[PROVISIONAL] = self.displayed_fit.provisional
+                yield
 
     def select(self, component: Component) -> None:
         """Show the eigenimage of the component (k, l)."""
@@ -340,12 +356,18 @@ class AnalysisView:
         `spacing` is the picture's pixel in the source's pixels, which keeps the scale bar true.
         """
         scale = tuple(spacing * step for step in placement(self.source, 2)["scale"])
-        self._layers.put(
-            self.source, self.scene, picture, scale=scale, interpolation2d="linear", **style
-        )
+        style |= {"scale": scale, "interpolation2d": "linear"}
+        self._layers.put(self.source, self.scene, picture, hidden=self._hides_new_layers, **style)
+
+    @property
+    def _hides_stacks(self) -> bool:
+        return self._hides_new_layers or self.scene.is_alone
+
+    def _draw_denoised(self) -> None:
+        self._put_stack(Scene.DENOISED, self._preview.denoised, "denoised")
 
     def _draw_stacks(self) -> None:
-        self._put_stack(Scene.DENOISED, self._preview.denoised, "denoised")
+        self._draw_denoised()
         # A hidden layer costs nothing to update, and must not be stale when it is shown again.
         if (
             self.scene is Scene.RESIDUAL
@@ -362,7 +384,7 @@ class AnalysisView:
         """Put a lazily rendered stack into a layer. `limits` is a key of `DisplayedFit.limits`."""
         images = LazyImages(self.displayed_fit.stack, render, grey_shape(self.source))
         style = {"contrast_limits": self.displayed_fit.limits[limits]}
-        self._layers.put(self.source, role, images, hidden=self.scene.is_alone, **style)
+        self._layers.put(self.source, role, images, hidden=self._hides_stacks, **style)
 
     def _draw_eigenimage(self) -> None:
         if self.part is Part.MEAN:
@@ -375,5 +397,5 @@ class AnalysisView:
         style = {"colormap": colormap, "contrast_limits": limits}
         binned = placement(self.source, 2, image.shape, self.fitted.geometry.binning)
         self._layers.put(
-            self.source, "eigenimage", image, hidden=self.scene.is_alone, **style, **binned
+            self.source, "eigenimage", image, hidden=self._hides_stacks, **style, **binned
         )

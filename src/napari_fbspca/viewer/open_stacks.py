@@ -261,6 +261,16 @@ class OpenStacks:
             self.source_changed.emit()
             self.view_changed.emit()
 
+    def prepare(self, source: Layer, displayed_fit: DisplayedFit) -> Iterator[None]:
+        """Add the layers that presenting this result would add, and yield after each.
+
+        napari takes a fifth of a second for one layer, so all at once would stall the window.
+        """
+        if displayed_fit.selection is not None or source not in self.viewer.layers:
+            return
+        view = AnalysisView(self.results, source, displayed_fit, lambda: None, self.first_scene)
+        yield from view.add_hidden_layers()
+
     def present(self, source: Layer, displayed_fit: DisplayedFit) -> None:
         """Show a result in place of the source's last one, unless the source is gone."""
         if source not in self.viewer.layers:
@@ -289,9 +299,7 @@ class OpenStacks:
         self._views[source] = view
         (self.results.provisional.add if provisional else self.results.provisional.discard)(source)
         self.choose(source)
-        view.show()
-        if not provisional:  # removing layers is slow, and would delay a provisional result
-            self.results.tidy()
+        view.show()  # The radius circles are only hidden: removing a layer stalls the window.
 
     def _on_drag(self, viewer: Viewer, event: Any) -> Iterator[None]:
         if self.shows_radius:

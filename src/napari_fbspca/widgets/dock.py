@@ -52,7 +52,7 @@ class Dock(QScrollArea):
     def needed_height(self) -> int:
         """Return the height in pixels that the content needs, without waiting for a repaint."""
         for widget in *reversed(self.content.findChildren(QWidget)), self.content:
-            if layout := widget.layout():
+            if (layout := widget.layout()) and widget.isVisibleTo(self):
                 layout.invalidate()
                 widget.updateGeometry()
         wrapped = self.column.minimumHeightForWidth(self.width())

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, TypeVar
 
@@ -32,6 +32,9 @@ class _Job:
         self.interim: Any = None
         self.result: Any = None
         self.error: Exception | None = None
+        self.preparing: Iterator[None] | None = (
+            None  # the steps left before a result is handed over
+        )
         self._work = work
         self._worker = create_worker(self._run, _start_thread=False)
         self._worker.start()
@@ -92,14 +95,16 @@ class JobBar(QWidget):
         work: Callable[[Reporter], T],
         on_done: Callable[[T], object],
         on_interim: Callable[[Any], object] = id,
+        prepare: Callable[[Any], Iterable[None]] = lambda result: (),
     ) -> None:
         """Run `work` in a worker, in place of any running job.
 
         `on_done` gets its result, and `on_interim` whatever it publishes, both on the GUI thread.
+        `prepare` gets either first. The window answers the user after each step that it yields.
         """
         self.reset()
         self._on_done: Callable[[Any], object] = on_done
-        self._on_interim = on_interim
+        self._on_interim, self._prepare = on_interim, prepare
         job = _Job(work)
         self.destroyed.connect(partial(_cancel, job.cancelled))
         self._set_job(job)
@@ -140,18 +145,27 @@ class JobBar(QWidget):
         if (job := self._job) is None:
             return
         if job.finished.is_set():
-            self._finish(job)
+            if job.error is not None or self._is_prepared(job, job.result):
+                self._finish(job)
             return
         label, done, total = job.progress
         self._bar.setRange(0, total)
         self._bar.setValue(done)
         self._bar.setFormat(f"{label}  %p%")
-        if job.interim is not None:
+        if job.interim is not None and self._is_prepared(job, job.interim):
             interim, job.interim = job.interim, None
             try:
                 self._on_interim(interim)
             finally:
                 QTimer.singleShot(25, job.shown.set)  # after the repaint
+
+    def _is_prepared(self, job: _Job, result: object) -> bool:
+        """Take the next step of preparing for a result. Return True if none was left."""
+        job.preparing = job.preparing or iter(self._prepare(result))
+        for _ in job.preparing:
+            return False
+        job.preparing = None
+        return job is self._job
 
     def _finish(self, job: _Job) -> None:
         self._set_job(None)

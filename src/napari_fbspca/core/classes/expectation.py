@@ -63,9 +63,7 @@ def expectation(
     particles: Particles, matcher: Matcher, mapper: Mapper
 ) -> tuple[ClassSums, ClassMembers]:
     """Run the E-step in chunks. Return the sums by class, and the results by particle."""
-    sums, members = zip(
-        *mapper(partial(_of_chunk, matcher.for_learning()), chunks(particles)), strict=True
-    )
+    sums, members = zip(*mapper(partial(_of_chunk, matcher), chunks(particles)), strict=True)
     return reduce(add, sums), ClassMembers.joined(members)
 
 

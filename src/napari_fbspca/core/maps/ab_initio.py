@@ -84,7 +84,9 @@ class Candidate:
     def judged(cls, half: int, reference: Reference, held_out: Particles, mapper: Mapper) -> Self:
         """Score a reference by an E-step on the held-out particles."""
         return cls(
-            half, reference, expectation(held_out, reference.matcher, mapper)[1].log_evidence
+            half,
+            reference,
+            expectation(held_out, reference.matcher.quick(), mapper)[1].log_evidence,
         )
 
     def beats(self, other: Self) -> bool:
@@ -216,7 +218,7 @@ def _em_iteration(is_tempered: bool, work: tuple[_State, Particles]) -> _State:
         max(1, _nats_for_poses(templates, minibatch) / _TEMPERED_NATS) if is_tempered else 1
     )
     tempered = replace(templates, noise=temperature * templates.noise)
-    matches = Matcher.of(tempered).for_learning()(minibatch)
+    matches = Matcher.of(tempered).quick()(minibatch)
     sums = ClassSums.of(minibatch, tempered, matches).scaled(temperature)
     sums = sums if earlier is None else earlier.scaled(_MEMORY) + sums
     ssnr = np.full(int(SHELLS_PER_CYCLE * projector.band.cycles) + 1, _SSNR)

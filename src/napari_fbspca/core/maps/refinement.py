@@ -151,7 +151,7 @@ def refine(
     for _ in range(iterations):
         maps = maps.widened(_BANDS)
         found = [
-            expectation(half[rng.permutation(len(half))[:_MOST_PER_ITERATION]], own, mapper)
+            expectation(half[rng.permutation(len(half))[:_MOST_PER_ITERATION]], own.quick(), mapper)
             for half, own in zip(halves, maps.matchers(mapper), strict=True)
         ]
         sums, members = zip(*found, strict=True)

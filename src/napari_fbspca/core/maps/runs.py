@@ -112,7 +112,7 @@ def _with_momentum(
         step = reference.volume - earlier.volume
         reference = replace(reference, volume=reference.volume + momentum * step)
     reference = reference.through(projector)
-    return reference, reference.matcher
+    return reference, reference.matcher.quick()
 
 
 def _m_step(

@@ -13,8 +13,7 @@ from napari_fbspca.core.matching.matches import marginalised
 from napari_fbspca.core.matching.templates import Templates
 from napari_fbspca.core.types import Array, Expansions
 
-_FINE_SAMPLES = 8  # Tuned: angles of the posterior's grid per period of the highest k.
-_GUESSING_SAMPLES = 4  # Tuned: the same for a best angle that is refined later.
+_FINE_SAMPLES = 8  # Tuned: angles of the fine grid per period of the highest k.
 _CACHED_FLOATS = 2**18  # Bounds the series that are evaluated at once, to fit the CPU's cache.
 # The coarse grid uses this fraction of a band's k. Tuned: higher k lie at the rim of both the disk
 # and the band, and hold about 1% of the signal of four real molecules.
@@ -26,7 +25,7 @@ def best_angles(band: Band, particles: Expansions, templates: Expansions) -> tup
 
     `particles` and `templates` have the shape (pairs, functions).
     """
-    radians, _, scores = _products(band, particles, templates, _GUESSING_SAMPLES)
+    radians, _, scores = _products(band, particles, templates)
     best = scores.argmax(axis=-1)
     return radians[best], scores[np.arange(len(best)), best]
 
@@ -37,23 +36,18 @@ def angle_posterior(band: Band, particles: Expansions, templates: Expansions) ->
     Return the best angle in radians; the posterior mean of exp(ikα), shape (pairs, k); and the
     logarithm of exp(inner product), averaged over all angles.
     """
-    radians, waves, scores = _products(band, particles, templates, _FINE_SAMPLES)
+    radians, waves, scores = _products(band, particles, templates)
     odds, log_total = marginalised(scores)
     log_likelihood = log_total - np.float32(np.log(len(radians)))
     return radians[scores.argmax(axis=-1)], as_complex(odds @ waves), log_likelihood
 
 
-def _products(
-    band: Band, particles: Expansions, templates: Expansions, samples: int
-) -> tuple[Array, ...]:
-    """Return a grid of angles, its `_waves`, and the inner products, shape (pairs, angles).
-
-    The grid has so many `samples` per period of the highest k.
-    """
+def _products(band: Band, particles: Expansions, templates: Expansions) -> tuple[Array, ...]:
+    """Return a fine grid of angles, its `_waves`, and the inner products, shape (pairs, angles)."""
     terms = templates.conj()
     terms *= particles
     series = as_real(band.sum_by_order(terms))
-    radians, waves = _waves(series.shape[-1] // 2, samples * series.shape[-1] // 2)
+    radians, waves = _waves(series.shape[-1] // 2, _FINE_SAMPLES * series.shape[-1] // 2)
     return radians, waves, series @ waves.T
 
 

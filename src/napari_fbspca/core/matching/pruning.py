@@ -11,9 +11,9 @@ from napari_fbspca.core.types import Array, Shifts
 # A pose is dropped if its log-odds lie so many nats under the best one's. Derived: its probability
 # is then under 1%.
 _MARGIN_NATS = 5
-# The margin grows by this fraction of the best log-odds. Derived: a grid of shifts loses about a
-# tenth of a score, so a clear particle's early scores are that uncertain.
-_MARGIN_FRACTION = 0.1
+# The margin grows by this fraction of the best log-odds. Tuned: a clear particle's early scores are
+# that far off, from the grid of shifts and from neighbours in its box. A tenth costs 0.3 dB.
+_MARGIN_FRACTION = 0.3
 
 
 def likeliest(log_odds: Array, count: int) -> tuple[Array, Array]:

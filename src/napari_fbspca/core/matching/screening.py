@@ -4,7 +4,7 @@ All templates at all angles are summarised as one Gaussian, by their steerable P
 at a shift costs the same however many templates there are.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from napari_fbspca.core.types import Array, Shifts, Spectra
 
 # Tuned: principal components, each with a cos and a sin part. Weaker ones hardly change the ranking
 # of the shifts.
-_COMPONENTS = 10
+_COMPONENTS = 24
 _CACHED_PARTICLES = 32  # Bounds the particles that are scored at once, to fit the CPU's cache.
 
 
@@ -26,7 +26,7 @@ class Screen:
     grid: Shifts  # (shifts, 2); read backwards, it holds the opposite shifts
     log_prior: Array  # (shifts,)
     ramps: Spectra  # (shifts, frequencies)
-    patterns: Spectra  # the templates' mean, and then their principal components
+    patterns: Spectra  # the templates' mean, and then their principal components, strongest first
     variances: Array  # (components,)
 
     @classmethod
@@ -34,9 +34,14 @@ class Screen:
         band, grid = templates.band, _grid(templates.shifts.reach, step)
         scales = np.sqrt(templates.precisions)
         components, variances = templates.principal_components(_COMPONENTS, scales)
-        patterns = band.render(np.concatenate([templates.mean[None], components / scales]))
+        order = np.argsort(-variances, kind="stable")
+        patterns = band.render(np.concatenate([templates.mean[None], components[order] / scales]))
         log_prior = templates.shifts.log_mass(np.vecdot(grid, grid), step)
-        return cls(grid, log_prior, band.ramps(grid), patterns, variances)
+        return cls(grid, log_prior, band.ramps(grid), patterns, variances[order])
+
+    def strongest(self, count: int) -> Self:
+        """Return the screen with only so many cos or sin parts of components."""
+        return replace(self, patterns=self.patterns[: 1 + count], variances=self.variances[:count])
 
     def log_odds(self, weighted: Weighted) -> Array:
         """Return each particle's log-odds at each shift up to a constant, shape (n, shifts).

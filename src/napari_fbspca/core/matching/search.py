@@ -40,11 +40,13 @@ FINE_CYCLES = 9.0
 
 # Tuned: the most that survive each stage of the search. More take longer, and score about the same.
 _SCREENED_SHIFTS = 16
-_SHIFTS_IN_LEARNING = 6
 _COARSE_CANDIDATES = 6
 _FINE_CANDIDATES = 3
 # Tuned: fine candidates with neighbourhoods, where similar templates share the probability.
 _NEIGHBOURS = 6
+# Tuned: a quick search screens so many shifts, by so many parts of components.
+_QUICK_SHIFTS = 6
+_QUICK_PARTS = 18
 # Candidates share one shift on the whole band if theirs differ by less than this fraction of its
 # shortest wave. Derived: that costs even this wave under a tenth of its score.
 _SAME_SHIFT = 1 / 16
@@ -59,7 +61,7 @@ class Matcher:
     _screen: Screen
     _peaks: PeakSearch
     _neighbourhoods: Neighbourhoods | None
-    _shifts: int  # the most that pass the screen
+    _is_quick: bool = False
 
     @classmethod
     def of(cls, templates: Templates, neighbourhoods: Neighbourhoods | None = None) -> Self:
@@ -68,13 +70,15 @@ class Matcher:
         if band.cycles > COARSE_CYCLES:
             coarse = coarse.within(band_of(band.side, band.radius, COARSE_CYCLES))
         screen = Screen.of(coarse, grid_step(coarse.band))
-        return cls(
-            templates, coarse, screen, PeakSearch.of(coarse), neighbourhoods, _SCREENED_SHIFTS
-        )
+        return cls(templates, coarse, screen, PeakSearch.of(coarse), neighbourhoods)
 
-    def for_learning(self) -> Self:
-        """Return a matcher that tries fewer shifts, for EM, where a rare miss averages out."""
-        return replace(self, _shifts=min(self._shifts, _SHIFTS_IN_LEARNING))
+    def quick(self) -> Self:
+        """Return a matcher that tries fewer shifts.
+
+        It suits a map's EM, on particles that were centred and selected before,
+        where a rare miss averages out.
+        """
+        return replace(self, _screen=self._screen.strongest(_QUICK_PARTS), _is_quick=True)
 
     def __call__(self, particles: Particles) -> Matches:
         return self.refined(particles, self.coarsely(particles))
@@ -104,7 +108,8 @@ class Matcher:
     def _search(self, weighted: Weighted) -> Guesses:
         """Return the likeliest templates or mirror images, each at its best angle and shift."""
         templates, band, screen = self._coarse, self._coarse.band, self._screen
-        places, tried = likeliest(screen.log_odds(weighted), self._shifts)
+        most = _QUICK_SHIFTS if self._is_quick else _SCREENED_SHIFTS
+        places, tried = likeliest(screen.log_odds(weighted), most)
         expansions = band.expand(
             weighted.spectra[np.nonzero(tried)[0]] * screen.ramps[places[tried]]
         )

@@ -60,8 +60,8 @@ class Assigner:
     ) -> Self:
         matcher = Matcher.of(templates)
         rough = Matcher.of(templates.within(preprocessor.geometry.band(ROUGH_CYCLES)))
-        embedding = Embedding.of(templates, mapper(matcher.for_learning(), chunks(sample)))
-        return cls(preprocessor, matcher, rough.for_learning(), embedding)
+        embedding = Embedding.of(templates, mapper(matcher.quick(), chunks(sample)))
+        return cls(preprocessor, matcher, rough.quick(), embedding)
 
     def __call__(self, stack: Stack, start: int) -> AssignmentSums:
         """Assign one batch. `start`, its first row in the whole stack, decides the half-sets."""

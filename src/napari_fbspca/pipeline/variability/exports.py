@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
@@ -54,6 +53,8 @@ def pictures_along(found: Motion, mode: int, steps: int) -> list[Array]:
     if found.is_3d:
         balls = (found.in_ball(density, _FILM_SIDE) for density in densities)
         return [np.hstack([*surface_pictures(ball).values()]) for ball in balls]
+    from PIL import Image  # slow to import, and often not needed
+
     height, width = (2 * _FILM_SIDE * length // min(found.shape) for length in found.shape)
     return [
         np.asarray(Image.fromarray(picture).resize((width, height), Image.Resampling.BICUBIC))
@@ -63,6 +64,8 @@ def pictures_along(found: Motion, mode: int, steps: int) -> list[Array]:
 
 def _write_film(path: Path, pictures: list[Array]) -> None:
     """Write a GIF that swings to and fro without end."""
+    from PIL import Image  # slow to import, and often not needed
+
     first, *others = map(Image.fromarray, pictures + pictures[-2:0:-1])
     duration = max(20, _SWING_MILLISECONDS // len(pictures))  # Browsers slow shorter frames down.
     with replacing(path) as draft:

@@ -219,7 +219,8 @@ class AnalyseStep(Step):
 
         def run(stack: Stack) -> None:
             self._microscope.display(stack)
-            self._jobs.start(job_for(source, stack), on_done, partial(self._present, source))
+            present, prepare = partial(self._present, source), partial(self.stacks.prepare, source)
+            self._jobs.start(job_for(source, stack), on_done, present, prepare)
             self._running_on = source
 
         def run_recalibrated(stack: Stack) -> None:
