@@ -42,9 +42,14 @@ def limits(path):
 
 
 def main():
-    small, large = ribosome(), ribosome(2000, 256)
+    small, large, second = ribosome(), ribosome(2000, 256), datasets.sample_molecule(side=129)
     cases = {
         "129 px, 10,000": (datasets.save("ribosome.mrcs", with_noise(small, 1 / 20)), small, 55),
+        "sample, 129 px, 10,000": (
+            datasets.save("second.mrcs", with_noise(second, 1 / 20)),
+            second,
+            55,
+        ),
         "256 px, 2,000": (datasets.save("wide.mrcs", with_noise(large, 1 / 20)), large, 109),
         "129 px, 10,000, CTF": (
             datasets.with_ctf("grouped", small, 1 / 20, DEFOCUS_GROUPS),

@@ -9,6 +9,7 @@ With FBSPCA_BESIDE set to the src folder of another commit, each command runs in
 import os
 import shutil
 import sys
+from functools import cache
 
 import mrcfile
 import numpy as np
@@ -20,7 +21,7 @@ from benchmarks.measure import measure
 from benchmarks.reliability import SETS
 
 VERSIONS = [{}] + [{"PYTHONPATH": path} for path in [os.environ.get("FBSPCA_BESIDE")] if path]
-SIDE, PIXEL_SIZE, BOX, DIAMETER, DISTINCT = 4096, 1.4, 256, 190, 10
+SIDE, PIXEL_SIZE, BOX, DIAMETER = 4096, 1.4, 256, 190
 
 
 def compare(title, *commands, repeats=1):
@@ -45,25 +46,27 @@ def real():
         compare(f"{name}, map", ("reconstruct", *given, "-o", "ours.mrc", "--symmetry", symmetry))
 
 
+@cache
+def transfer(defocus):
+    return datasets.ctf(SIDE, defocus, defocus + 500, 30, PIXEL_SIZE).astype(np.float32)
+
+
 def micrograph(seed):
-    """144 ribosomes on a jittered grid in amorphous ice, with a CTF and an SNR of about 1/40."""
-    rng, image = np.random.default_rng(seed), np.zeros((SIDE, SIDE), np.float32)
+    """144 ribosomes on a jittered grid in amorphous ice, with a CTF and white noise."""
+    rng, views = np.random.default_rng(seed), datasets.ribosome(2000, BOX)
+    ice, noise = 2.5 * rng.standard_normal((2, SIDE, SIDE), np.float32)
     corners = np.mgrid[:12, :12].reshape(2, -1).T * 335 + rng.integers(0, 110, (144, 2))
-    for (top, left), view in zip(corners, datasets.ribosome(2000, BOX)[144 * seed :], strict=False):
-        image[top : top + BOX, left : left + BOX] -= view
-    image += 2.5 * rng.standard_normal(image.shape, np.float32)
-    defocus = rng.uniform(10_000, 25_000)
-    transfer = datasets.ctf(SIDE, defocus, defocus + 500, 30, PIXEL_SIZE)
-    image = fft.irfft2(fft.rfft2(image) * transfer) + 2.5 * rng.standard_normal(image.shape)
-    return image.astype(np.float32)
+    for top, left in corners:
+        ice[top : top + BOX, left : left + BOX] -= views[rng.integers(len(views))]
+    return fft.irfft2(fft.rfft2(ice) * transfer(10_000 + 1500 * (seed % 10))) + noise
 
 
 def session(count):
-    """A folder of micrographs, which are links to ten distinct ones."""
+    """A folder with links to the first `count` micrographs, which take 67 MB each."""
     shutil.rmtree(folder := OUT / f"session{count}", ignore_errors=True)
     folder.mkdir()
     for number in range(count):
-        if not (path := OUT / f"field{number % DISTINCT}.mrc").exists():
+        if not (path := OUT / f"ribosomes4k-{number}.mrc").exists():
             mrcfile.write(path, micrograph(number), voxel_size=PIXEL_SIZE)
         (folder / f"{number}.mrc").hardlink_to(path)
     return folder

@@ -2,7 +2,7 @@ import threading
 
 import numpy as np
 import pytest
-from qtpy.QtCore import Qt, QThreadPool
+from qtpy.QtCore import Qt, QThreadPool, QTimer
 from qtpy.QtWidgets import QFileDialog
 
 from napari_fbspca import fit, open_stack
@@ -269,3 +269,17 @@ def test_the_dock_gives_its_height_back_when_the_options_are_folded(user):
     user.qtbot.waitUntil(lambda: dock.height() > before + 100)
     user.click("options")
     user.qtbot.waitUntil(lambda: dock.height() <= before)
+
+
+def test_the_window_answers_between_two_new_layers(user, noisy):
+    user.viewer.add_image(noisy, name="particles")
+    user.wait()
+    happenings = []
+
+    def on_inserted(event):
+        happenings.append("layer")
+        QTimer.singleShot(0, lambda: happenings.append("answer"))
+
+    user.viewer.layers.events.inserted.connect(on_inserted)
+    user.finish("run")
+    assert happenings == ["layer", "answer"] * 2

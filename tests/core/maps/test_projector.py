@@ -27,7 +27,7 @@ def expanded(images):
 
 
 @settings(max_examples=8)
-@given(seeds, st.sampled_from(["C1", "C3", "D2"]))
+@given(seeds, st.sampled_from(["C1", "C3", "D2", "D3", "O"]))
 def test_a_projection_is_that_of_the_closed_form_averaged_over_the_group(seed, symmetry):
     group, rotations = point_group(symmetry), Rotation.random(3, seed).as_matrix()
     projector = Projector.of(BAND, Views(rotations, group))

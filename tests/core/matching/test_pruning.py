@@ -1,0 +1,72 @@
+"""The shortcuts of the pose search, each against the plain way."""
+
+from unittest.mock import patch
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from napari_fbspca.core.matching import pruning
+from napari_fbspca.core.matching.angles import PeakSearch
+from napari_fbspca.core.matching.particles import Particles
+from napari_fbspca.core.matching.pruning import leaders, likeliest
+from napari_fbspca.core.matching.screening import Screen
+from napari_fbspca.core.matching.search import Matcher
+from tests.core.matching.test_search import BAND, COUNT, SIDE, VIEWS, templates
+from tests.synthetic import add_noise, moved, particles
+
+seeds = st.integers(0, 2**16)
+
+
+def noisy_particles(rng, sigma, count=40):
+    images = particles(count, SIDE, turns=VIEWS[rng.integers(COUNT, size=count)])
+    images = add_noise(moved(images, rng.uniform(-5, 5, (count, 2))), sigma)
+    return Particles(BAND.spectra(images), np.ones((1, len(BAND.waves)), "f4"))
+
+
+def test_the_likeliest_come_first_and_a_clear_winner_has_a_wider_margin():
+    columns, kept = likeliest(np.array([[-4.0, 0, -6, -np.inf], [60, 100, 70, 90]]), 4)
+    assert columns.tolist() == [[1, 0, 2, 3], [1, 3, 2, 0]]
+    assert kept.tolist() == [[True, True, False, False], [True, True, True, False]]
+
+
+@given(seeds, st.floats(0, 2))
+def test_every_kept_shift_has_a_leader_within_the_tolerance(seed, tolerance):
+    rng = np.random.default_rng(seed)
+    shifts, kept = rng.integers(-4, 5, (5, 6, 2)) / 2, rng.random((5, 6)) < 0.7
+    kept[:, 0] = True
+    leads, source = leaders(shifts, kept, tolerance)
+    assert np.abs(shifts[leads][source] - shifts)[kept].max() <= tolerance
+    np.testing.assert_array_equal(np.nonzero(leads)[0][source], np.indices(kept.shape)[0])
+    assert leads[:, 0].all()
+    assert leaders(0 * shifts, kept, tolerance)[0].sum() == len(shifts)
+
+
+def test_a_peak_is_the_best_inner_product_over_the_angles(rng):
+    own, angles = templates(1), 2 * (BAND.orders.max() + 1)
+    particle = rng.normal(size=2 * len(BAND.orders)).astype("f4").view("c8") * (BAND.orders < 30)
+    turns = np.exp(2j * np.pi * np.outer(np.arange(angles) / angles, BAND.orders))
+    products = ((own.with_mirrors[:, None] * turns).conj() @ particle).real
+    np.testing.assert_allclose(PeakSearch.of(own)(particle[None])[0], products.max(1), atol=1e-3)
+
+
+def test_the_screen_scores_each_shift_as_a_gaussian_would(rng):
+    own = templates(2, reach=4)
+    screen, weighted = Screen.of(own, 2), noisy_particles(rng, 2, 1).weighted(BAND, own.noise)
+    mean, components, precisions = screen.patterns[0], screen.patterns[1:], weighted.precisions[0]
+    shifted = weighted.spectra * np.exp(-2j * np.pi * screen.grid @ BAND.waves.T / SIDE)
+    along = ((shifted - precisions * mean) @ components.conj().T).real
+    variances = 1 / (1 / screen.variances + np.abs(components) ** 2 @ precisions)
+    expected = (shifted @ mean.conj()).real + along**2 @ variances / 2 + screen.log_prior
+    np.testing.assert_allclose(screen.log_odds(weighted)[0], expected, atol=0.01)
+
+
+def test_pruning_drops_poses_but_keeps_the_best_and_the_evidence(rng):
+    matcher, noisy = Matcher.of(templates(1.5)), noisy_particles(rng, 1.5)
+    pruned = matcher.coarsely(noisy), matcher(noisy)
+    with patch.object(pruning, "_MARGIN_NATS", np.inf):
+        whole = matcher.coarsely(noisy), matcher(noisy)
+    assert np.isfinite(whole[0].evidence).all()
+    assert np.isinf(pruned[0].evidence).any()
+    np.testing.assert_array_equal(pruned[1].templates[:, 0], whole[1].templates[:, 0])
+    np.testing.assert_allclose(pruned[1].log_evidence, whole[1].log_evidence, atol=0.1)
