@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from napari_fbspca.core.matching import pruning
 from napari_fbspca.core.matching.angles import PeakSearch
+from napari_fbspca.core.matching.band import Band
 from napari_fbspca.core.matching.particles import Particles
 from napari_fbspca.core.matching.pruning import leaders, likeliest
 from napari_fbspca.core.matching.screening import Screen
@@ -25,7 +26,7 @@ def noisy_particles(rng, sigma, count=40):
 
 
 def test_the_likeliest_come_first_and_a_clear_winner_has_a_wider_margin():
-    columns, kept = likeliest(np.array([[-4.0, 0, -6, -np.inf], [60, 100, 70, 90]]), 4)
+    columns, kept = likeliest(np.array([[-4.0, 0, -6, -np.inf], [60, 100, 70, 90]]), 4, 0.3)
     assert columns.tolist() == [[1, 0, 2, 3], [1, 3, 2, 0]]
     assert kept.tolist() == [[True, True, False, False], [True, True, True, False]]
 
@@ -61,12 +62,16 @@ def test_the_screen_scores_each_shift_as_a_gaussian_would(rng):
     np.testing.assert_allclose(screen.log_odds(weighted)[0], expected, atol=0.01)
 
 
-def test_pruning_drops_poses_but_keeps_the_best_and_the_evidence(rng):
-    matcher, noisy = Matcher.of(templates(1.5)), noisy_particles(rng, 1.5)
-    pruned = matcher.coarsely(noisy), matcher(noisy)
+def test_pruning_saves_work_but_keeps_the_best_pose_and_the_evidence(rng):
+    matcher, noisy = Matcher.of(templates(1.5)).quick(), noisy_particles(rng, 1.5)
+
+    def counted():
+        with patch.object(Band, "expand", autospec=True, side_effect=Band.expand) as expand:
+            return matcher(noisy), sum(len(call.args[1]) for call in expand.call_args_list)
+
+    pruned, fewer = counted()
     with patch.object(pruning, "_MARGIN_NATS", np.inf):
-        whole = matcher.coarsely(noisy), matcher(noisy)
-    assert np.isfinite(whole[0].evidence).all()
-    assert np.isinf(pruned[0].evidence).any()
-    np.testing.assert_array_equal(pruned[1].templates[:, 0], whole[1].templates[:, 0])
-    np.testing.assert_allclose(pruned[1].log_evidence, whole[1].log_evidence, atol=0.1)
+        whole, more = counted()
+    assert fewer < 0.8 * more
+    np.testing.assert_array_equal(pruned.templates[:, 0], whole.templates[:, 0])
+    np.testing.assert_allclose(pruned.log_evidence, whole.log_evidence, atol=0.1)

@@ -49,6 +49,7 @@ class Learner:
     rng: np.random.Generator
     mapper: Mapper
     on_iteration: Callable[[Templates], object] = lambda templates: None
+    may_be_centred: bool = False  # whether the shifts may truly be zero, so that no floor applies
 
     def coarse(self, band: Band, count: int, shifts: ShiftPrior, mirror: bool) -> Templates | None:
         """Learn at most `count` classes from scratch, by mini-batch EM on a narrow band.
@@ -74,9 +75,7 @@ class Learner:
             if iteration >= _NOISE_FROM_ITERATION:
                 templates = _with_noise(templates, members)
             if iteration >= _SPREAD_FROM_ITERATION:
-                templates = replace(
-                    templates, shifts=updated_shift_prior(templates.shifts, members, band)
-                )
+                templates = replace(templates, shifts=self._shift_prior(templates, members))
             self.on_iteration(templates)
         unseen = expectation(self.particles[held_out], Matcher.of(templates), self.mapper)[1]
         return templates if explains(unseen.log_evidence) else None
@@ -92,10 +91,14 @@ class Learner:
             alive = sums.members >= min(SMALLEST_CLASS, sums.members.max())
             matched = templates
             templates = maximised(templates, sums[alive].recentred(band))
-            shifts = updated_shift_prior(templates.shifts, members, band)
+            shifts = self._shift_prior(templates, members)
             templates = replace(_with_noise(templates, members), shifts=shifts)
             self.on_iteration(templates)
         return templates, class_axes(matched, members)[alive]
+
+    def _shift_prior(self, templates: Templates, members: ClassMembers) -> ShiftPrior:
+        wavelength = 0 if self.may_be_centred else templates.band.wavelength
+        return updated_shift_prior(templates.shifts, members, wavelength)
 
 
 def maximised(templates: Templates, sums: ClassSums) -> Templates:
@@ -115,11 +118,14 @@ def _with_noise(templates: Templates, members: ClassMembers) -> Templates:
     return replace(templates, noise=members.misfits.mean(axis=0))
 
 
-def updated_shift_prior(prior: ShiftPrior, members: ClassMembers, band: Band) -> ShiftPrior:
-    """Return the shift prior after one EM update of its spread from shifts found on `band`."""
+def updated_shift_prior(prior: ShiftPrior, members: ClassMembers, wavelength: float) -> ShiftPrior:
+    """Return the shift prior after one EM update of its spread from the members' shifts.
+
+    The spread stays over a fraction of `wavelength`, the matched band's shortest, in pixels.
+    """
     squares = members.squared_shifts
     variance = prior.influence(squares) @ squares / (2 * members.weights.sum())
-    return replace(prior, spread=max(float(np.sqrt(variance)), _LEAST_SPREAD * band.wavelength))
+    return replace(prior, spread=max(float(np.sqrt(variance)), _LEAST_SPREAD * wavelength))
 
 
 def explains(log_evidence: Array) -> bool:

@@ -131,7 +131,7 @@ class HalfMaps:
         """Return the maps with the noise power and the shift prior estimated from these matches."""
         first, misfits = self.references[0], members.misfits.mean(axis=0)
         noise = np.append(misfits, first.noise[len(misfits) :])
-        shifts = updated_shift_prior(first.shifts, members, first.projector.band)
+        shifts = updated_shift_prior(first.shifts, members, first.projector.band.wavelength)
         references = [replace(half, noise=noise, shifts=shifts) for half in self.references]
         return replace(self, references=references)
 

@@ -11,24 +11,24 @@ from napari_fbspca.core.types import Array, Shifts
 # A pose is dropped if its log-odds lie so many nats under the best one's. Derived: its probability
 # is then under 1%.
 _MARGIN_NATS = 5
-# The margin grows by this fraction of the best log-odds. Tuned: a clear particle's early scores are
-# that far off, from the grid of shifts and from neighbours in its box. A tenth costs 0.3 dB.
-_MARGIN_FRACTION = 0.3
 
 
-def likeliest(log_odds: Array, count: int) -> tuple[Array, Array]:
-    """Return the columns of each row's `count` highest log-odds, and a mask of the plausible ones.
+def likeliest(log_odds: Array, count: int, error: float) -> tuple[Array, Array]:
+    """Return the columns of each row's `count` highest log-odds, and which are `plausible`.
 
     The best column comes first, and is always plausible.
     """
     columns = np.argsort(-log_odds, axis=1)[:, :count]
-    return columns, plausible(np.take_along_axis(log_odds, columns, 1))
+    return columns, plausible(np.take_along_axis(log_odds, columns, 1), error)
 
 
-def plausible(log_odds: Array) -> Array:
-    """Return a mask of the (n, poses) log-odds that are near enough to the first in their row."""
+def plausible(log_odds: Array, error: float) -> Array:
+    """Return a mask of the (n, poses) log-odds that are near enough to the first in their row.
+
+    `error` is how far they may be off at this stage, as a fraction of that first one.
+    """
     best = log_odds[:, :1]
-    is_near: Array = log_odds >= best - _MARGIN_NATS - _MARGIN_FRACTION * np.abs(best)
+    is_near: Array = log_odds >= best - _MARGIN_NATS - error * np.abs(best)
     is_near[:, 0] = True
     return is_near
 

@@ -6,7 +6,7 @@ A pose's log-likelihood is ⟨z, posed template⟩ − ⟨template, w·template�
 2. At the best shifts, try every template and its mirror image at all angles, on a narrow band.
 3. For the best candidates, refine the shift and the angle, on that band and then on the whole.
 
-Each stage passes on only the poses that are still plausible, so a clear particle costs little.
+Each stage passes on only the poses that are still plausible.
 With neighbourhoods, the narrow band sees their centres alone, and the whole band their members.
 """
 
@@ -44,7 +44,11 @@ _COARSE_CANDIDATES = 6
 _FINE_CANDIDATES = 3
 # Tuned: fine candidates with neighbourhoods, where similar templates share the probability.
 _NEIGHBOURS = 6
-# Tuned: a quick search screens so many shifts, by so many parts of components.
+# The error of an early score, as a fraction of the best. Tuned: it comes from the grid of shifts,
+# and from neighbours in the box. A tenth would cost classes of unsorted picks 0.3 dB.
+_ERROR = 0.3
+# Tuned: a quick search allows for this error, and screens so many shifts with so many patterns.
+_QUICK_ERROR = 0.1
 _QUICK_SHIFTS = 6
 _QUICK_PARTS = 18
 # Candidates share one shift on the whole band if theirs differ by less than this fraction of its
@@ -73,7 +77,7 @@ class Matcher:
         return cls(templates, coarse, screen, PeakSearch.of(coarse), neighbourhoods)
 
     def quick(self) -> Self:
-        """Return a matcher that tries fewer shifts.
+        """Return a matcher that tries fewer poses.
 
         It suits a map's EM, on particles that were centred and selected before,
         where a rare miss averages out.
@@ -94,12 +98,19 @@ class Matcher:
             return coarse
         weighted = particles.weighted(self.templates.band, self.templates.noise)
         best = coarse.best(_FINE_CANDIDATES)
-        indices, kept = best.templates + len(self._coarse) * best.mirrored, plausible(best.evidence)
+        indices, kept = (
+            best.templates + len(self._coarse) * best.mirrored,
+            plausible(best.evidence, self._error),
+        )
         guesses = Guesses(indices, best.shifts, best.radians, kept)
         if self._neighbourhoods is not None:
             members = self._neighbourhoods.members[indices]
             guesses = self._best_members(weighted, best.shifts, kept, members)
         return refine(self.templates, weighted, guesses, self._tolerance)
+
+    @property
+    def _error(self) -> float:
+        return _QUICK_ERROR if self._is_quick else _ERROR
 
     @property
     def _tolerance(self) -> float:
@@ -109,7 +120,7 @@ class Matcher:
         """Return the likeliest templates or mirror images, each at its best angle and shift."""
         templates, band, screen = self._coarse, self._coarse.band, self._screen
         most = _QUICK_SHIFTS if self._is_quick else _SCREENED_SHIFTS
-        places, tried = likeliest(screen.log_odds(weighted), most)
+        places, tried = likeliest(screen.log_odds(weighted), most, self._error)
         expansions = band.expand(
             weighted.spectra[np.nonzero(tried)[0]] * screen.ramps[places[tried]]
         )
@@ -117,7 +128,7 @@ class Matcher:
         peaks += screen.log_prior[places[tried], None]
         peaks = scattered(peaks, tried, -np.inf)
         scores = peaks.max(axis=1) + templates.offsets(weighted)
-        indices, kept = likeliest(scores, _COARSE_CANDIDATES)
+        indices, kept = likeliest(scores, _COARSE_CANDIDATES, self._error)
         rows = np.arange(len(indices))[:, None]
         at = rows, peaks[rows, :, indices].argmax(axis=-1)
         own = expansions[flat_indices(tried)[at][kept]]
@@ -142,7 +153,7 @@ class Matcher:
         )
         rows = np.arange(count)[:, None]
         scores = scattered(peaks, tried, -np.inf) + templates.offsets(weighted)[rows, indices]
-        best, is_plausible = likeliest(scores, min(_NEIGHBOURS, size))
+        best, is_plausible = likeliest(scores, min(_NEIGHBOURS, size), self._error)
         at = rows, best
         return Guesses(
             indices[at], shifts[leads][source[at]], scattered(radians, tried)[at], is_plausible

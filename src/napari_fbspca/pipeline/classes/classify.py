@@ -170,7 +170,11 @@ def _learn(
             on_iteration(images, len(particles) * templates.class_priors[order])
 
     shifts = first_shift_prior(preprocessor.geometry, settings.max_shift)
-    learner = Learner(particles, np.random.default_rng(settings.seed), iterations.map, show)
+    rng, needed_no_search = (
+        np.random.default_rng(settings.seed),
+        preprocessor.centring.search is None,
+    )
+    learner = Learner(particles, rng, iterations.map, show, may_be_centred=needed_no_search)
     templates = learner.coarse(
         preprocessor.geometry.band(COARSE_CYCLES), count, shifts, bool(settings.mirror)
     )

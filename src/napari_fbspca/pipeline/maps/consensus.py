@@ -20,7 +20,7 @@ from napari_fbspca.core.types import Array, Rotations, Volume
 from napari_fbspca.pipeline.preprocessing.geometry import Geometry
 from napari_fbspca.pipeline.running.runner import Iterations, Runner
 
-LATER_STARTS = 4, 8, 12
+LATER_STARTS = 4, 8, 12, 12
 """The random starts for each half set in each further attempt.
 
 Tuned on TRPV1, which one start in eight finds.
