@@ -45,7 +45,7 @@ def test_every_kept_shift_has_a_leader_within_the_tolerance(seed, tolerance):
 
 def test_a_peak_is_the_best_inner_product_over_the_angles(rng):
     own, angles = templates(1), 2 * (BAND.orders.max() + 1)
-    particle = rng.normal(size=2 * len(BAND.orders)).astype("f4").view("c8") * (BAND.orders < 30)
+    particle = rng.normal(size=2 * len(BAND.orders)).astype("f4").view("c8")
     turns = np.exp(2j * np.pi * np.outer(np.arange(angles) / angles, BAND.orders))
     products = ((own.with_mirrors[:, None] * turns).conj() @ particle).real
     np.testing.assert_allclose(PeakSearch.of(own)(particle[None])[0], products.max(1), atol=1e-3)

@@ -1,6 +1,5 @@
 """In-plane rotational search: ⟨particle, template rotated by α⟩ is a Fourier series in α."""
 
-import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Self
@@ -15,9 +14,6 @@ from napari_fbspca.core.types import Array, Expansions
 
 _FINE_SAMPLES = 8  # Tuned: angles of the fine grid per period of the highest k.
 _CACHED_FLOATS = 2**18  # Bounds the series that are evaluated at once, to fit the CPU's cache.
-# The coarse grid uses this fraction of a band's k. Tuned: higher k lie at the rim of both the disk
-# and the band, and hold about 1% of the signal of four real molecules.
-_COARSE_ORDERS = 3 / 4
 
 
 def best_angles(band: Band, particles: Expansions, templates: Expansions) -> tuple[Array, Array]:
@@ -61,21 +57,20 @@ class PeakSearch:
     @classmethod
     def of(cls, templates: Templates) -> Self:
         band = templates.band
-        orders = math.ceil(_COARSE_ORDERS * (band.orders.max() + 1))
-        by_order = band.blocks(templates.with_mirrors).swapaxes(0, 1)[:orders]
+        by_order = band.blocks(templates.with_mirrors).swapaxes(0, 1)
         parts = np.stack([as_real(by_order), as_real(1j * by_order)], axis=1)
         return cls(band, np.ascontiguousarray(parts.mT))
 
     def __call__(self, particles: Expansions) -> Array:
         """Return the peaks, with the shape (particles, rows of `Templates.with_mirrors`)."""
-        right, half = self._templates, self.band.orders.max() + 1
+        right = self._templates
         orders, count = len(right), right.shape[-1]
-        left = as_real(self.band.blocks(particles).swapaxes(0, 1)[:orders])[:, None]
+        left = as_real(self.band.blocks(particles).swapaxes(0, 1))[:, None]
         # A rotation by 180° negates the odd k, so only half of the angles need evaluating.
-        waves = _waves(orders, 2 * half)[1][:half].reshape(half, orders, 2)
-        even, odd = (waves[:, parity::2].reshape(half, -1) for parity in (0, 1))
+        waves = _waves(orders, 2 * orders)[1][:orders].reshape(orders, orders, 2)
+        even, odd = (waves[:, parity::2].reshape(orders, -1) for parity in (0, 1))
         peaks = np.empty((len(particles), count), np.float32)
-        size = max(1, _CACHED_FLOATS // (2 * half * count))
+        size = max(1, _CACHED_FLOATS // (2 * orders * count))
         for start in range(0, len(particles), size):
             part = left[:, :, start : start + size]
             scores = odd @ (part[1::2] @ right[1::2]).reshape(odd.shape[1], -1)
