@@ -36,6 +36,8 @@ sys.exit(main(arguments))
 def test_a_signal_leaves_no_traceback_and_no_file(stack_file, tmp_path, ending, event, mark):
     number, output = getattr(signal, ending), tmp_path / "out.mrcs"
     command = [sys.executable, "-c", SCRIPT, str(number.value), event, mark]
-    done = subprocess.run([*command, "denoise", stack_file, "-o", output], capture_output=True)
+    done = subprocess.run(
+        [*command, "denoise", stack_file, "-o", output], capture_output=True, timeout=60
+    )
     assert (done.returncode, done.stderr.strip()) == (128 + number, b"fbspca: cancelled.")
     assert list(tmp_path.iterdir()) == [stack_file]

@@ -59,15 +59,17 @@ def flushing(path: Path) -> Iterator[None]:
 
     def flush() -> None:
         with path.open("r+b") as file:
-            while not is_done.wait(_FLUSH_SECONDS):
+            # An interrupt may skip `is_done.set`, but the draft is then removed.
+            while not is_done.wait(_FLUSH_SECONDS) and path.exists():
                 os.fsync(file.fileno())
 
-    with ThreadPoolExecutor(1, "fbspca-flush") as pool:
+    pool = ThreadPoolExecutor(1, "fbspca-flush")
+    try:
         flushed = pool.submit(flush)
-        try:
-            yield
-        finally:
-            is_done.set()
+        yield
+    finally:
+        is_done.set()
+        pool.shutdown()
     flushed.result()  # The system may report a failed write only to the first who asks.
 
 
