@@ -1,7 +1,7 @@
 """Fourier transforms of densities that are zero outside the particle's ball.
 
-The ball fits into an eighth of a density's padded cube. Matrix products that skip the rest are
-about three times as fast as FFTs.
+The ball fits into an eighth of a density's padded cube. Matrix products can skip the rest, which
+FFTs cannot.
 """
 
 from dataclasses import dataclass

@@ -45,7 +45,7 @@ _FINE_CANDIDATES = 3
 # Tuned: fine candidates with neighbourhoods, where similar templates share the probability.
 _NEIGHBOURS = 6
 # The error of an early score, as a fraction of the best. Tuned: it comes from the grid of shifts,
-# and from neighbours in the box. A tenth would cost classes of unsorted picks 0.3 dB.
+# and from neighbours in the box. A tenth blurs the classes of unsorted picks.
 _ERROR = 0.3
 # Tuned: a quick search allows for this error, and screens so many shifts with so many patterns.
 _QUICK_ERROR = 0.1
@@ -79,8 +79,8 @@ class Matcher:
     def quick(self) -> Self:
         """Return a matcher that tries fewer poses.
 
-        It suits a map's EM, on particles that were centred and selected before,
-        where a rare miss averages out.
+        It suits work in which a rare miss averages out: a map's EM, the poses on the rough band for
+        a class's FRC, and the sample from which the scatter plot gets its axes.
         """
         return replace(self, _screen=self._screen.strongest(_QUICK_PARTS), _is_quick=True)
 

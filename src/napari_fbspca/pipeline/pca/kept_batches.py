@@ -6,7 +6,7 @@ from napari_fbspca.core.pca.moments import Observed
 from napari_fbspca.pipeline.preprocessing.batch import Batch
 from napari_fbspca.pipeline.preprocessing.geometry import Geometry
 
-# Bounds the memory. On a narrow band it holds some 30,000 particles, whatever their box.
+# Bounds the memory. Batches past it are read again.
 _MOST_BYTES = 2**27
 
 
