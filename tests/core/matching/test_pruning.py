@@ -1,5 +1,6 @@
 """The shortcuts of the pose search, each against the plain way."""
 
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -75,3 +76,13 @@ def test_pruning_saves_work_but_keeps_the_best_pose_and_the_evidence(rng):
     assert fewer < 0.8 * more
     np.testing.assert_array_equal(pruned.templates[:, 0], whole.templates[:, 0])
     np.testing.assert_allclose(pruned.log_evidence, whole.log_evidence, atol=0.1)
+
+
+def test_remembered_sites_replace_the_screening_and_keep_the_best_pose(rng):
+    matcher, noisy = Matcher.of(templates(1.5)), noisy_particles(rng, 1.5)
+    rows, sites = rng.permutation(len(noisy))[:30], matcher.likeliest_sites(noisy)
+    with patch.object(Screen, "log_odds", side_effect=AssertionError):
+        remembered = matcher(replace(noisy, sites=sites)[rows])
+    searched = matcher(noisy[rows])
+    np.testing.assert_array_equal(remembered.templates[:, 0], searched.templates[:, 0])
+    np.testing.assert_allclose(remembered.shifts[:, 0], searched.shifts[:, 0], atol=0.1)

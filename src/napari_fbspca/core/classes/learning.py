@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_fbspca.core.classes.expectation import ClassMembers, expectation
+from napari_fbspca.core.classes.expectation import ClassMembers, chunks, expectation
 from napari_fbspca.core.classes.maximisation import class_averages
 from napari_fbspca.core.classes.splitting import split_and_pruned
 from napari_fbspca.core.classes.sums import ClassSums
@@ -37,11 +37,13 @@ _SPREAD_FROM_ITERATION = COARSE_ITERATIONS // 2
 # The floor under the shift prior's spread, as a fraction of the band's shortest wave. Tuned:
 # expected shifts understate the spread, which would otherwise dwindle to zero.
 _LEAST_SPREAD = 0.1
+# Tuned: from this iteration on, the classes are sharp enough to show where each particle lies.
+_SITES_FROM_ITERATION = 14
 _HELD_OUT = 128  # Bounds the held-out particles, which are otherwise an eighth of all.
 _LEAST_EVIDENCE = 1  # Tuned: the threshold of `explains`, in nats per held-out particle.
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Learner:
     """The EM loop on particles in memory. It calls `on_iteration` with each iteration's classes."""
 
@@ -50,6 +52,9 @@ class Learner:
     mapper: Mapper
     on_iteration: Callable[[Templates], object] = lambda templates: None
     may_be_centred: bool = False  # whether the shifts may truly be zero, so that no floor applies
+    # Whether `coarse` gives the particles their sites. That costs one search of all particles, and
+    # saves most of every later one.
+    finds_sites: bool = False
 
     def coarse(self, band: Band, count: int, shifts: ShiftPrior, mirror: bool) -> Templates | None:
         """Learn at most `count` classes from scratch, by mini-batch EM on a narrow band.
@@ -65,6 +70,8 @@ class Learner:
         templates = Templates(band, seeds, np.ones(len(seeds)) / len(seeds), noise, shifts, mirror)
         sums = None
         for iteration in range(COARSE_ITERATIONS):
+            if self.finds_sites and iteration == _SITES_FROM_ITERATION:
+                self._find_sites(Matcher.of(templates))
             size = max(_MINIBATCH_SIZE, _MINIBATCH_PER_CLASS * len(templates))
             minibatch = self.particles[self.rng.permutation(rest)[:size]]
             latest, members = expectation(minibatch, Matcher.of(templates), self.mapper)
@@ -95,6 +102,10 @@ class Learner:
             templates = replace(_with_noise(templates, members), shifts=shifts)
             self.on_iteration(templates)
         return templates, class_axes(matched, members)[alive]
+
+    def _find_sites(self, matcher: Matcher) -> None:
+        sites = self.mapper(matcher.likeliest_sites, chunks(self.particles))
+        self.particles = replace(self.particles, sites=np.concatenate(list(sites)))
 
     def _shift_prior(self, templates: Templates, members: ClassMembers) -> ShiftPrior:
         wavelength = 0 if self.may_be_centred else templates.band.wavelength

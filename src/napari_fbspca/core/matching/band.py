@@ -53,7 +53,7 @@ class Band(HalfPlane):
 
     def sum_by_order(self, values: Array) -> Array:
         """Sum values (..., functions) over q, to shape (..., k) with k ascending."""
-        starts = np.flatnonzero(self.ranks == 0)
+        starts = self._order_starts
         return np.add.reduceat(values, starts, axis=-1)[..., np.argsort(self.orders[starts])]
 
     def power(self, expansions: Expansions) -> Array:
@@ -106,8 +106,11 @@ class Band(HalfPlane):
     @cached_property
     def by_order(self) -> list[slice]:
         """The functions of each k, as slices in the order in which they stand."""
-        starts = np.flatnonzero(self.ranks == 0).tolist()
-        return [slice(*ends) for ends in pairwise([*starts, len(self.ranks)])]
+        return [slice(*ends) for ends in pairwise([*self._order_starts, len(self.ranks)])]
+
+    @cached_property
+    def _order_starts(self) -> Array:
+        return np.flatnonzero(self.ranks == 0)
 
     @cached_property
     def frequencies(self) -> Array:

@@ -19,6 +19,8 @@ class Particles:
     spectra: Spectra  # y: (n, frequencies)
     transfer: Array  # h: (n, frequencies), or (1, frequencies) where all share it
     temperature: float = 1  # how much stronger the noise is on the particle than over its box
+    # (n, sites): the only places on the grid of shifts to try; see `Matcher.likeliest_sites`.
+    sites: Array | None = None
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -36,7 +38,8 @@ class Particles:
 
     def __getitem__(self, which: slice | Array) -> Self:
         transfer = self.transfer if len(self.transfer) == 1 else self.transfer[which]
-        return replace(self, spectra=self.spectra[which], transfer=transfer)
+        sites = None if self.sites is None else self.sites[which]
+        return replace(self, spectra=self.spectra[which], transfer=transfer, sites=sites)
 
     def within(self, band: HalfPlane) -> Self:
         """Return the particles cropped to a band that is no wider than their own."""
@@ -77,7 +80,14 @@ class Weighted:
         A particle's equal shifts are expanded only once.
         """
         leads, source = leaders(shifts, np.ones(shifts.shape[:2], bool), 0)
-        moved = band.ramps(shifts[leads])
-        moved *= self.spectra[np.nonzero(leads)[0]]
-        expansions: Expansions = band.expand(moved)[source]
+        expansions: Expansions = self.expanded_at(band, leads, shifts[leads])[source]
         return expansions
+
+    def expanded_at(self, band: Band, mask: Array, shifts: Shifts) -> Expansions:
+        """Expand a particle for each marked place of an (n, poses) mask, moved by its shift.
+
+        `shifts` and the result are flat lists of the marked places.
+        """
+        moved = band.ramps(shifts)
+        moved *= self.spectra[np.nonzero(mask)[0]]
+        return band.expand(moved)

@@ -43,7 +43,7 @@ def refine(
     spectra = weighted.spectra[np.nonzero(leads)[0]]
     posed = _rotated(band, templates.with_mirrors[indices[leads]], guesses.radians[leads])
     shifts, log_shift_mass = _expected_shifts(templates, spectra, posed, guesses.shifts[leads])
-    expansions = band.expand(spectra * band.ramps(shifts))[source]
+    expansions = weighted.expanded_at(band, leads, shifts)[source]
     radians, phases, log_likelihood = angle_posterior(
         band, expansions[kept], templates.with_mirrors[indices[kept]]
     )

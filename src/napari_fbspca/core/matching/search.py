@@ -6,7 +6,8 @@ A pose's log-likelihood is ⟨z, posed template⟩ − ⟨template, w·template�
 2. At the best shifts, try every template and its mirror image at all angles, on a narrow band.
 3. For the best candidates, refine the shift and the angle, on that band and then on the whole.
 
-Each stage passes on only the poses that are still plausible.
+Each stage passes on only the poses that are still plausible. A particle may remember its best
+shifts, its sites, from an earlier round, and then skips step 1.
 With neighbourhoods, the narrow band sees their centres alone, and the whole band their members.
 """
 
@@ -30,7 +31,7 @@ from napari_fbspca.core.matching.pruning import (
 from napari_fbspca.core.matching.refining import Guesses, grid_step, refine
 from napari_fbspca.core.matching.screening import Screen
 from napari_fbspca.core.matching.templates import Templates
-from napari_fbspca.core.types import Array, Shifts
+from napari_fbspca.core.types import Array, Expansions, Shifts
 
 COARSE_CYCLES = 4.3
 """Tuned: in cycles per radius, enough to tell views apart by outline and largest domains."""
@@ -42,6 +43,9 @@ FINE_CYCLES = 9.0
 _SCREENED_SHIFTS = 16
 _COARSE_CANDIDATES = 6
 _FINE_CANDIDATES = 3
+# Tuned: the shifts that a particle remembers. Three score as well as a new search, on real and on
+# simulated picks with neighbours.
+_SITES = 3
 # Tuned: fine candidates with neighbourhoods, where similar templates share the probability.
 _NEIGHBOURS = 6
 # The error of an early score, as a fraction of the best. Tuned: it comes from the grid of shifts,
@@ -90,7 +94,19 @@ class Matcher:
     def coarsely(self, particles: Particles) -> Matches:
         """Search all poses on the coarse band alone (steps 1 and 2, and a first refinement)."""
         weighted = particles.weighted(self._coarse.band, self._coarse.noise)
-        return refine(self._coarse, weighted, self._search(weighted))
+        return refine(self._coarse, weighted, self._search(weighted, particles.sites))
+
+    def likeliest_sites(self, particles: Particles) -> Array:
+        """Return where on the grid of shifts each particle fits best, shape (n, sites).
+
+        Particles that carry their sites skip the screening. That suits later rounds against nearly
+        the same templates, on the same coarse band and with the same reach.
+        """
+        weighted = particles.weighted(self._coarse.band, self._coarse.noise)
+        places, tried = self._screened(weighted)
+        peaks = self._peaks_at(weighted, places, tried)[0] + self._coarse.offsets(weighted)[:, None]
+        best, kept = likeliest(peaks.max(axis=-1), _SITES, self._error)
+        return np.take_along_axis(places, np.where(kept, best, best[:, :1]), 1)
 
     def refined(self, particles: Particles, coarse: Matches) -> Matches:
         """Refine the best of the `coarse` matches on the templates' whole band."""
@@ -116,17 +132,32 @@ class Matcher:
     def _tolerance(self) -> float:
         return _SAME_SHIFT * self.templates.band.wavelength
 
-    def _search(self, weighted: Weighted) -> Guesses:
+    def _screened(self, weighted: Weighted) -> tuple[Array, Array]:
+        """Return the likeliest places on the grid of shifts, and a mask of those worth trying."""
+        most = _QUICK_SHIFTS if self._is_quick else _SCREENED_SHIFTS
+        return likeliest(self._screen.log_odds(weighted), most, self._error)
+
+    def _peaks_at(
+        self, weighted: Weighted, places: Array, tried: Array
+    ) -> tuple[Array, Expansions]:
+        """Try every template at all angles, at the marked (n, places) of the grid of shifts.
+
+        Return the best angle's score with the shift's prior, shape (n, places, templates), and the
+        flat list of the shifted particles' expansions.
+        """
+        moved = weighted.spectra[np.nonzero(tried)[0]] * self._screen.ramps[places[tried]]
+        expansions = self._coarse.band.expand(moved)
+        peaks = self._peaks(expansions)
+        peaks += self._screen.log_prior[places[tried], None]
+        return scattered(peaks, tried, -np.inf), expansions
+
+    def _search(self, weighted: Weighted, sites: Array | None) -> Guesses:
         """Return the likeliest templates or mirror images, each at its best angle and shift."""
         templates, band, screen = self._coarse, self._coarse.band, self._screen
-        most = _QUICK_SHIFTS if self._is_quick else _SCREENED_SHIFTS
-        places, tried = likeliest(screen.log_odds(weighted), most, self._error)
-        expansions = band.expand(
-            weighted.spectra[np.nonzero(tried)[0]] * screen.ramps[places[tried]]
+        places, tried = (
+            self._screened(weighted) if sites is None else (sites, first_occurrences(sites))
         )
-        peaks = self._peaks(expansions)
-        peaks += screen.log_prior[places[tried], None]
-        peaks = scattered(peaks, tried, -np.inf)
+        peaks, expansions = self._peaks_at(weighted, places, tried)
         scores = peaks.max(axis=1) + templates.offsets(weighted)
         indices, kept = likeliest(scores, _COARSE_CANDIDATES, self._error)
         rows = np.arange(len(indices))[:, None]
@@ -145,7 +176,7 @@ class Matcher:
         """
         templates, band, (count, _, size) = self.templates, self.templates.band, members.shape
         leads, source = leaders(shifts, kept, self._tolerance)
-        expansions = band.expand(weighted.spectra[np.nonzero(leads)[0]] * band.ramps(shifts[leads]))
+        expansions = weighted.expanded_at(band, leads, shifts[leads])
         indices, source = members.reshape(count, -1), source.repeat(size, axis=1)
         tried = kept.repeat(size, axis=1) & first_occurrences(indices)
         radians, peaks = best_angles(

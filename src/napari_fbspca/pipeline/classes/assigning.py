@@ -53,21 +53,28 @@ class Assigner:
     matcher: Matcher
     rough_matcher: Matcher  # on the band up to `ROUGH_CYCLES`
     embedding: Embedding
+    sites: Array | None  # of every particle in the stack, if they are known; see `Particles.sites`
 
     @classmethod
     def of(
-        cls, preprocessor: Preprocessor, templates: Templates, sample: Particles, mapper: Mapper
+        cls,
+        preprocessor: Preprocessor,
+        templates: Templates,
+        sample: Particles,
+        sites: Array | None,
+        mapper: Mapper,
     ) -> Self:
         matcher = Matcher.of(templates)
         rough = Matcher.of(templates.within(preprocessor.geometry.band(ROUGH_CYCLES)))
         embedding = Embedding.of(templates, mapper(matcher.quick(), chunks(sample)))
-        return cls(preprocessor, matcher, rough.quick(), embedding)
+        return cls(preprocessor, matcher, rough.quick(), embedding, sites)
 
     def __call__(self, stack: Stack, start: int) -> AssignmentSums:
         """Assign one batch. `start`, its first row in the whole stack, decides the half-sets."""
         templates, batch = self.matcher.templates, self.preprocessor.prepare(stack)
         particles = self.preprocessor.particles(batch, templates.band)
-        coarse = self.matcher.coarsely(particles)
+        sites = None if self.sites is None else self.sites[start : start + len(stack)]
+        coarse = self.matcher.coarsely(replace(particles, sites=sites))
         matches, halves = (
             self.matcher.refined(particles, coarse),
             (start + np.arange(len(stack))) % 2,

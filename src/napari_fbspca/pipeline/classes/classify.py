@@ -95,10 +95,11 @@ def classify(
         learnt = _learn(particles, fitted, settings, count, runner, on_iteration)
         if learnt is None:
             return replace(none, summary="No classes: no group of particles looks alike.")
-        templates, axes = learnt
+        templates, axes, sites = learnt
         calibration_sample = particles[:: 1 + len(particles) // _CALIBRATING_PARTICLES]
+        sites = sites if len(sample) == len(stack) else None
         assigner = Assigner.of(
-            preprocessor, templates, calibration_sample, runner.mapper("Assigning")
+            preprocessor, templates, calibration_sample, sites, runner.mapper("Assigning")
         )
         del particles
         assigned = runner.total("Assigning", assigner, stack)
@@ -153,8 +154,11 @@ def _learn(
     count: int,
     runner: Runner,
     on_iteration: OnIteration | None,
-) -> tuple[Templates, Expansions] | None:
-    """Run the coarse and fine EM. Return the classes and their axes, or None if none are found."""
+) -> tuple[Templates, Expansions, Array | None] | None:
+    """Run the coarse and fine EM, and return None if it finds no classes.
+
+    Otherwise return the classes, their axes of variation, and the particles' sites.
+    """
     preprocessor, iterations = (
         fitted.preprocessor,
         Iterations(runner, "Classifying", COARSE_ITERATIONS + FINE_ITERATIONS),
@@ -174,15 +178,16 @@ def _learn(
         np.random.default_rng(settings.seed),
         preprocessor.centring.search is None,
     )
-    learner = Learner(particles, rng, iterations.map, show, may_be_centred=needed_no_search)
+    learner = Learner(
+        particles, rng, iterations.map, show, may_be_centred=needed_no_search, finds_sites=True
+    )
     templates = learner.coarse(
         preprocessor.geometry.band(COARSE_CYCLES), count, shifts, bool(settings.mirror)
     )
-    return (
-        None
-        if templates is None
-        else learner.fine(templates, preprocessor.geometry.band(FINE_CYCLES))
-    )
+    if templates is None:
+        return None
+    templates, axes = learner.fine(templates, preprocessor.geometry.band(FINE_CYCLES))
+    return templates, axes, learner.particles.sites
 
 
 def leftover_variance(denoiser: Denoiser, confident: Stack, runner: Runner) -> Array | None:
