@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,14 +10,13 @@ from napari_fbspca.core.basis import steering
 from napari_fbspca.core.pca.choice import FilterChoice
 from napari_fbspca.core.pca.spectrum import Component
 from napari_fbspca.core.types import Array
-from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.maps.pictures import SURFACE_LEVEL
 from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.snapshot import ResultSnapshot
+from napari_fbspca.viewer.analysis_layers import EIGENIMAGE, TURNED, AnalysisLayers
 from napari_fbspca.viewer.class_sheet import ClassSheet, ClassTile, Order
 from napari_fbspca.viewer.displayed_fit import DisplayedFit
-from napari_fbspca.viewer.layers import PROVISIONAL, Layer, contrast_limits, grey_shape, placement
-from napari_fbspca.viewer.lazy import LazyImages
+from napari_fbspca.viewer.layers import PROVISIONAL, Layer
 from napari_fbspca.viewer.motion_view import MotionView
 from napari_fbspca.viewer.pair_sheet import PairSheet
 from napari_fbspca.viewer.particle_slider import current_row, go_to_row
@@ -28,12 +26,6 @@ from napari_fbspca.viewer.scenes import Method, Part, Scene
 from napari_fbspca.viewer.selection import ParticleSelection
 from napari_fbspca.viewer.shown_map import VOXELS, ShownMap
 from napari_fbspca.viewer.shown_motion import ShownMotion
-
-_EXTRACT_PART: dict[Part, Callable[[Array], Array]] = {
-    Part.REAL: np.real,
-    Part.IMAGINARY: np.imag,
-    Part.MAGNITUDE: np.abs,
-}
 
 
 class AnalysisView:
@@ -79,7 +71,7 @@ class AnalysisView:
         self.lost_classes = False  # whether a replaced analysis of this stack had classes
         self._preview = Preview(Denoiser.of(self.fitted))
         self._load_eigenimage()
-        self._has_turned = self._hides_new_layers = False
+        self._has_turned = False
 
     @property
     def denoiser(self) -> Denoiser:
@@ -135,24 +127,23 @@ class AnalysisView:
         """Draw the result layers, and show the current scene."""
         self._draw_stacks()
         # A provisional result must appear quickly, so it makes no hidden eigenimage layer.
-        if not self.displayed_fit.provisional or self._layers.get(self.source, "eigenimage"):
+        if not self.displayed_fit.provisional or self._has_layer(EIGENIMAGE):
             self._draw_eigenimage()
         self.show_scene(self.scene)
 
     def add_hidden_layers(self) -> Iterator[None]:
         """Add the layers that `show` would add, but hidden, and yield after each."""
-        draws: dict[str, Callable[[], None]] = {Scene.DENOISED: self._draw_denoised}
+        hidden = self._drawing(hidden=True)
+        draws: dict[str, Callable[[], Layer]] = {
+            Scene.DENOISED: partial(hidden.put_stack, Scene.DENOISED, self._preview.denoised)
+        }
         if not (self.displayed_fit.provisional and self.scene.is_alone):
-            draws["eigenimage"] = self._draw_eigenimage
+            draws[EIGENIMAGE] = partial(self._draw_eigenimage, hidden=True)
         if self.scene in self.pairs:
-            draws[self.scene] = self._put_pairs
-        self._hides_new_layers = True
+            draws[self.scene] = partial(hidden.put_pairs, self.scene, self.pairs[self.scene])
         for role, draw in draws.items():
-            own = partial(self._layers.get, self.source, role)
-            if own() is None and self.source in self._layers.viewer.layers:
-                draw()
-                layer: Layer = own()
-                layer.metadata[PROVISIONAL] = self.displayed_fit.provisional
+            if not self._has_layer(role) and self.source in self._layers.viewer.layers:
+                draw().metadata[PROVISIONAL] = self.displayed_fit.provisional
                 yield
 
     def select(self, component: Component) -> None:
@@ -196,13 +187,13 @@ class AnalysisView:
         if scene is Scene.CLASSES:
             self._draw_classes()
         elif scene is Scene.PROJECTIONS and self.map:
-            self._put_tiles(self.map.pairs, None)
+            self._draw_tiles(self.map.pairs, None)
         elif scene in self.pairs:
-            self._put_pairs()
+            self._drawing().put_pairs(scene, self.pairs[scene])
         elif not scene.is_alone:  # the layers may not exist yet, or the user may have removed them
-            if any(self._layers.get(self.source, role) is None for role in (scene, Scene.DENOISED)):
+            if not (self._has_layer(scene) and self._has_layer(Scene.DENOISED)):
                 self._draw_stacks()
-            if self._layers.get(self.source, "eigenimage") is None:
+            if not self._has_layer(EIGENIMAGE):
                 self._draw_eigenimage()
         self._arrange_and_notify()
 
@@ -211,7 +202,7 @@ class AnalysisView:
         is_first = scene not in self.pairs
         self.pairs[scene] = sheet
         if scene is self.scene and (is_first or self.is_sheet_on_show):
-            self._put_pairs()
+            self._drawing().put_pairs(scene, sheet)
             self._arrange()
 
     def show_particle(self, row: int) -> None:
@@ -312,7 +303,6 @@ class AnalysisView:
 
     def _load_eigenimage(self) -> None:
         self._unrotated = self.fitted.eigenimage(*self.component).astype(np.complex64)
-        self._peak = float(np.abs(self._unrotated).max())
 
     def _arrange_and_notify(self) -> None:
         self._arrange()
@@ -326,76 +316,43 @@ class AnalysisView:
         elif self.scene.shows_motion:
             self.motion.show(self.scene, self.level)
         elif not self.scene.is_alone:
-            fourth = (
-                ["turned"] if self._has_turned else [self.scene] * (self.scene is Scene.RESIDUAL)
-            )
-            self._layers.arrange(self.source, [Scene.DENOISED, "eigenimage", *fourth])
-        elif self._layers.get(self.source, self.scene) is not None:
+            fourth = [TURNED] if self._has_turned else [self.scene] * (self.scene is Scene.RESIDUAL)
+            self._layers.arrange(self.source, [Scene.DENOISED, EIGENIMAGE, *fourth])
+        elif self._has_layer(self.scene):
             self._layers.arrange(self.source, [self.scene], with_source=False)
+
+    def _has_layer(self, role: str) -> bool:
+        return self._layers.get(self.source, role) is not None
+
+    def _drawing(self, *, hidden: bool = False) -> AnalysisLayers:
+        return AnalysisLayers(self._layers, self.source, self.displayed_fit, hidden)
 
     def _draw_classes(self) -> None:
         if tiles := self.learning or (self.selection.tiles if self.selection else ()):
             judged = None if self.learning else self.selection
-            self.sheet = self._put_tiles(tiles, judged.criteria.dropped if judged else None)
+            self.sheet = self._draw_tiles(tiles, judged.criteria.dropped if judged else None)
 
-    def _put_tiles(self, tiles: Sequence[ClassTile], dropped: frozenset[int] | None) -> ClassSheet:
+    def _draw_tiles(self, tiles: Sequence[ClassTile], dropped: frozenset[int] | None) -> ClassSheet:
         sheet = ClassSheet.of(tiles, self.order, self._layers.room)
-        spacing = 2 * self.fitted.geometry.radius / sheet.side
-        self._put_sheet(sheet.picture(dropped), spacing, rgb=True)
+        self._drawing().put_classes(self.scene, sheet, dropped)
         return sheet
 
-    def _put_pairs(self) -> None:
-        binning = self.fitted.geometry.binning if self.scene is Scene.MEMBERS else 1
-        picture = self.pairs[self.scene].picture
-        is_rgb = picture.ndim == 3  # overlays of channels are not binned
-        self._put_sheet(picture, 1 if is_rgb else binning, contrast_limits=(0, 1), rgb=is_rgb)
-
-    def _put_sheet(self, picture: Array, spacing: float, **style: Any) -> None:
-        """Put a picture into the current scene's layer.
-
-        `spacing` is the picture's pixel in the source's pixels, which keeps the scale bar true.
-        """
-        scale = tuple(spacing * step for step in placement(self.source, 2)["scale"])
-        style |= {"scale": scale, "interpolation2d": "linear"}
-        self._layers.put(self.source, self.scene, picture, hidden=self._hides_new_layers, **style)
-
-    @property
-    def _hides_stacks(self) -> bool:
-        return self._hides_new_layers or self.scene.is_alone
-
-    def _draw_denoised(self) -> None:
-        self._put_stack(Scene.DENOISED, self._preview.denoised, "denoised")
-
     def _draw_stacks(self) -> None:
-        self._draw_denoised()
+        drawing = self._drawing(hidden=self.scene.is_alone)
+        drawing.put_stack(Scene.DENOISED, self._preview.denoised)
         # A hidden layer costs nothing to update, and must not be stale when it is shown again.
-        if (
-            self.scene is Scene.RESIDUAL
-            or self._layers.get(self.source, Scene.RESIDUAL) is not None
-        ):
-            self._put_stack(Scene.RESIDUAL, self._preview.residual, "residual")
-        if self._has_turned or self._layers.get(self.source, "turned") is not None:
+        if self.scene is Scene.RESIDUAL or self._has_layer(Scene.RESIDUAL):
+            drawing.put_stack(Scene.RESIDUAL, self._preview.residual)
+        if self._has_turned or self._has_layer(TURNED):
             self._draw_turned()
 
     def _draw_turned(self) -> None:
-        self._put_stack("turned", partial(self._preview.turned, self.angle), "denoised")
+        turned = partial(self._preview.turned, self.angle)
+        self._drawing(hidden=self.scene.is_alone).put_stack(TURNED, turned)
 
-    def _put_stack(self, role: str, render: Callable[[Stack], Array], limits: str) -> None:
-        """Put a lazily rendered stack into a layer. `limits` is a key of `DisplayedFit.limits`."""
-        images = LazyImages(self.displayed_fit.stack, render, grey_shape(self.source))
-        style = {"contrast_limits": self.displayed_fit.limits[limits]}
-        self._layers.put(self.source, role, images, hidden=self._hides_stacks, **style)
-
-    def _draw_eigenimage(self) -> None:
+    def _draw_eigenimage(self, *, hidden: bool = False) -> Layer:
+        drawing = self._drawing(hidden=hidden or self.scene.is_alone)
         if self.part is Part.MEAN:
-            image = self.fitted.mean_image()
-            colormap, limits = "gray", contrast_limits(image)
-        else:
-            turned = self._unrotated * steering.phase(self.component[0], self.angle)
-            image = _EXTRACT_PART[self.part](turned).astype(np.float32)
-            colormap, limits = "RdBu_r", (-self._peak, self._peak)
-        style = {"colormap": colormap, "contrast_limits": limits}
-        binned = placement(self.source, 2, image.shape, self.fitted.geometry.binning)
-        self._layers.put(
-            self.source, "eigenimage", image, hidden=self._hides_stacks, **style, **binned
-        )
+            return drawing.put_mean()
+        phase = steering.phase(self.component[0], self.angle)
+        return drawing.put_eigenimage(self._unrotated, phase, self.part)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Generator, Iterator
 from typing import Any
 
+from napari_fbspca.viewer.analysis_layers import EIGENIMAGE
 from napari_fbspca.viewer.analysis_view import AnalysisView
 from napari_fbspca.viewer.layers import Layer, Viewer
 from napari_fbspca.viewer.result_layers import ResultLayers
@@ -15,7 +16,7 @@ _CLICK_TOLERANCE = 5  # Screen pixels that the pointer may slip in a click; more
 def on_press(layers: ResultLayers, view: AnalysisView, event: Any) -> Iterator[None]:
     """Follow a press of a mouse button, as a napari drag callback, and do what the scene offers."""
     scene, position = view.scene, event.position
-    layer = layers.get(view.source, scene if scene.is_alone else "eigenimage")
+    layer = layers.get(view.source, scene if scene.is_alone else EIGENIMAGE)
     if layer is None or not layer.visible or (scene.is_alone and not layers.is_on_top(layer)):
         return
     is_secondary = event.button == 2 or "Shift" in event.modifiers

@@ -25,9 +25,7 @@ class _DenoisedParticles:
     @cached_property
     def steerable(self) -> SteerableImage:
         sampling = self._denoiser.preprocessor.geometry.sampling
-        return SteerableImage.of(
-            sampling.transform().basis, self.estimate.coefficients, sampling.grid
-        )
+        return SteerableImage.of(sampling.basis(), self.estimate.coefficients, sampling.grid)
 
 
 class Preview:
