@@ -16,7 +16,8 @@ def coordinates(side: int) -> tuple[Array, Array]:
 
 def radii(side: int) -> Array:
     """Return every pixel's distance from the centre in pixels, with the shape (side, side)."""
-    distance: Array = np.hypot(*coordinates(side))
+    x, y = coordinates(side)
+    distance: Array = np.sqrt(x**2 + y**2)  # several times as fast as hypot
     return distance
 
 

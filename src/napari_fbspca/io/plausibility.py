@@ -69,7 +69,9 @@ def _doubts_of_order(source: Source) -> Iterator[Doubt]:
 
 def _is_volume(source: Source, run: Images) -> bool:
     """Return whether a file looks like a 3D map, given a `run` of its middle images."""
-    near, *others = ((run[lag:] - run[:-lag]).var(axis=(1, 2)) for lag in range(1, len(run)))
+    covariances = np.cov(run.reshape(len(run), -1))
+    distances = covariances.diagonal() + covariances.diagonal()[:, None] - 2 * covariances
+    near, *others = (distances.diagonal(lag) for lag in range(1, len(run)))
     far = np.concatenate(others[len(run) // 4 :])
     is_smooth = bool(near.mean() < _MAX_SLICE_DISTANCE * far.mean())
     ends = _read(source, np.array([0, 1, source.shape[0] - 2, source.shape[0] - 1]))

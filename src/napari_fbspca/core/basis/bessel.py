@@ -9,6 +9,9 @@ from napari_fbspca.core.types import Array
 
 # Derived: cubic interpolation with this spacing in x is good to step⁴/384, which is under 1e-6.
 _STEP = 0.125
+# In a quarter period. Derived: the whole period needs over two for each order, or orders alias.
+_SAMPLES_PER_ORDER = 0.55
+_SPARE_SAMPLES = 32  # Derived: J_k(x) fades only some orders past k = x.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +26,15 @@ class BesselTable:
 
         By the Jacobi-Anger identity (the paper's eq. 7), J_k(x) is the k-th Fourier coefficient
         of exp(i·x·sin t). The even orders come from its real part and the odd ones from its
-        imaginary part, so one real FFT of their sum gives both.
+        imaginary part. By symmetry, a quarter of the period holds all of either.
         """
-        x = np.arange(int(limit / _STEP) + 3) * _STEP
-        samples = 128 * (int(limit * 2.2) // 128 + 2)
-        phase = np.outer(x, np.sin(2 * np.pi * np.arange(samples) / samples))
-        series = np.fft.rfft(np.sin(phase + np.pi / 4))[:, : int(limit) + 4]
-        return cls(np.ascontiguousarray((series.real - series.imag).T) * (np.sqrt(2) / samples))
+        x, orders = np.arange(int(limit / _STEP) + 3) * _STEP, np.arange(int(limit) + 4)
+        samples = int(_SAMPLES_PER_ORDER * limit) + _SPARE_SAMPLES
+        angles = (np.arange(samples) + 0.5) * (np.pi / 2 / samples)
+        phases, values = np.outer(np.sin(angles), x), np.empty((len(orders), len(x)))
+        for parity, wave in enumerate([np.cos, np.sin]):
+            values[parity::2] = wave(np.outer(orders[parity::2], angles)) / samples @ wave(phases)
+        return cls(values)
 
     def __call__(self, k: int, x: Array) -> Array:
         """Return J_k(x), by cubic Hermite interpolation."""
