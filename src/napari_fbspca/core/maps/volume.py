@@ -59,7 +59,10 @@ def shell_means(values: Array) -> Array:
 
 @lru_cache(maxsize=4)
 def _shell_averaging(side: int) -> "scipy.sparse.csr_array":
-    """Return the matrix that takes flattened values to their mean in each shell."""
+    """Return the matrix that takes flattened values to their mean in each shell.
+
+    Every EM iteration needs several such means, and this is over twice as fast as `ring_means`.
+    """
     shell = shells(side).ravel()
     shares = 1 / np.bincount(shell)[shell]
     return scipy.sparse.csc_array(

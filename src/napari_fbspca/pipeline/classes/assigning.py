@@ -130,7 +130,7 @@ def _averages(
     Photon counts are matched by their square root, so their whole average comes from the sums.
     """
     basis, templates = (
-        preprocessor.geometry.sampling.transform().basis,
+        preprocessor.geometry.sampling.basis(),
         maximised(templates, assigned.sums),
     )
     curves, without_round = (_frc(assigned, basis, templates.band, r) for r in (True, False))

@@ -166,7 +166,7 @@ def class_images(preprocessor: Preprocessor, coefficients: Coefficients) -> Arra
 def drawn(preprocessor: Preprocessor, band: Band, expansions: Expansions) -> Images:
     """Return binned images of expansions on `band`, in the units of the prepared images."""
     sampling = preprocessor.up_to(band.cycles).geometry.sampling
-    coefficients = sampling.transform().basis.zeros(len(expansions), band.orders.max() + 1)
+    coefficients = sampling.basis().zeros(len(expansions), band.orders.max() + 1)
     band.into_coefficients(expansions, coefficients)
     return _synthesised(sampling, coefficients)
 

@@ -1,8 +1,8 @@
 """Choosing the band of frequencies that a large stack is read in.
 
 In a large box most frequencies hold only noise. A sample is expanded in all functions. It shows
-where the signal ends, and it stands in for the whole stack past that. A very large
-disk has too many functions even for a sample, so its finest are measured only if signal nears them.
+where the signal ends, and it stands in for the whole stack past that. A very large disk has too
+many functions even for a sample, so its finest are measured only if signal nears them.
 """
 
 import math
@@ -92,18 +92,22 @@ class FitBand:
 
     def completed(self, spectrum: Spectrum, basis: Basis) -> Spectrum:
         """Extend a spectrum to the functions of the model's basis that were not measured."""
-        if self.is_preview or math.isinf(self._measured_cycles):
+        if not self._has_unmeasured_functions:
             return spectrum
         whitening = [self.preprocessor.whitening.at(block.frequencies) for block in basis.radial]
         return OuterBand.of_noise(spectrum, whitening).around(spectrum)
 
     def describe(self) -> list[str]:
-        if self.is_preview or math.isinf(self._measured_cycles):
+        if not self._has_unmeasured_functions:
             return []
         wavelength = self.preprocessor.geometry.radius / self._measured_cycles
         return [
             f"Band: the signal ends before {wavelength:.1f} px; finer detail is taken for noise."
         ]
+
+    @property
+    def _has_unmeasured_functions(self) -> bool:
+        return not self.is_preview and math.isfinite(self._measured_cycles)
 
     @property
     def _measured_cycles(self) -> float:

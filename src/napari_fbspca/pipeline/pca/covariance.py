@@ -55,7 +55,7 @@ def decompose(
     `outer_noise` holds the eigenvalues and the sample count of each block past the band.
     """
     geometry, shot_noise = preprocessor.geometry, None
-    basis = geometry.sampling.transform().basis
+    basis = geometry.sampling.basis()
     if counts := preprocessor.counts:
         grey = preprocessor.grey_scale
         shot_noise = counts.shot_noise(basis, moments.mean(), grey, geometry.binning)

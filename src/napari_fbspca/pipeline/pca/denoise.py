@@ -51,10 +51,7 @@ class Denoiser:
 
     def __call__(self, stack: Stack, *, binned: bool = False) -> Array:
         """Denoise one batch, and return it in the input's units; with `binned`, still binned."""
-        estimate = self.estimate(stack)
-        return self.preprocessor.restore(
-            self.draw(estimate.coefficients), estimate.batch, binned=binned
-        )
+        return self._restored(self.estimate(stack), binned=binned)
 
     def estimate(self, stack: Stack) -> Estimate:
         batch = self.preprocessor.prepare(stack)
@@ -107,8 +104,13 @@ class Denoiser:
         write_stack(path, (len(stack), *self.preprocessor.geometry.binned_shape), pixel_size, fill)
 
     def _put(self, draft: Draft, kept: KeptBatches | None, stack: Stack, start: int) -> Statistics:
-        if not (found := kept and kept.pop(start, self.preprocessor.geometry)):
-            return draft.put(start, self(stack, binned=True))
-        batch, observed = found
-        clean = self.draw(self.filter.estimate(self.filter.project(observed)))
-        return draft.put(start, self.preprocessor.restore(clean, batch, binned=True))
+        if found := kept and kept.pop(start, self.preprocessor.geometry):
+            batch, observed = found
+            estimate = Estimate(batch, self.filter.estimate(self.filter.project(observed)))
+        else:
+            estimate = self.estimate(stack)
+        return draft.put(start, self._restored(estimate, binned=True))
+
+    def _restored(self, estimate: Estimate, *, binned: bool) -> Array:
+        images = self.draw(estimate.coefficients)
+        return self.preprocessor.restore(images, estimate.batch, binned=binned)
