@@ -10,10 +10,12 @@ from hypothesis import strategies as st
 from napari_fbspca.core.matching import pruning
 from napari_fbspca.core.matching.angles import PeakSearch
 from napari_fbspca.core.matching.band import Band
+from napari_fbspca.core.matching.neighbourhoods import Neighbourhoods
 from napari_fbspca.core.matching.particles import Particles
 from napari_fbspca.core.matching.pruning import leaders, likeliest
 from napari_fbspca.core.matching.screening import Screen
 from napari_fbspca.core.matching.search import Matcher
+from napari_fbspca.core.matching.templates import ShiftPrior
 from tests.core.matching.test_search import BAND, COUNT, SIDE, VIEWS, templates
 from tests.synthetic import add_noise, moved, particles
 
@@ -86,3 +88,15 @@ def test_remembered_sites_replace_the_screening_and_keep_the_best_pose(rng):
     searched = matcher(noisy[rows])
     np.testing.assert_array_equal(remembered.templates[:, 0], searched.templates[:, 0])
     np.testing.assert_allclose(remembered.shifts[:, 0], searched.shifts[:, 0], atol=0.1)
+
+
+def test_neighbouring_views_get_shifts_of_their_own_unless_the_search_is_quick(rng):
+    everyone = np.tile(np.arange(2 * COUNT), (2, 1))
+    faint = replace(templates(100), shifts=ShiftPrior(0.5, 1))
+    matcher, noisy = (
+        Matcher.of(faint, Neighbourhoods(np.array([0]), everyone)),
+        noisy_particles(rng, 1),
+    )
+    thorough, quick = (np.ptp(own(noisy).shifts, axis=1) for own in (matcher, matcher.quick()))
+    assert thorough.all()
+    assert not quick.any()

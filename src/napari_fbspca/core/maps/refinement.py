@@ -148,11 +148,13 @@ def refine(
 
     The maps' noise power must reach as far as `WIDEST_CYCLES`.
     """
-    for _ in range(iterations):
+    for left in reversed(range(iterations)):
         maps = maps.widened(_BANDS)
+        # The last iteration is thorough, since a missed pose would count as noise from then on.
+        matchers = [own.quick() if left else own for own in maps.matchers(mapper)]
         found = [
-            expectation(half[rng.permutation(len(half))[:_MOST_PER_ITERATION]], own.quick(), mapper)
-            for half, own in zip(halves, maps.matchers(mapper), strict=True)
+            expectation(half[rng.permutation(len(half))[:_MOST_PER_ITERATION]], own, mapper)
+            for half, own in zip(halves, matchers, strict=True)
         ]
         sums, members = zip(*found, strict=True)
         joined = maps.joined(sums, mapper)

@@ -119,10 +119,14 @@ class Matcher:
             plausible(best.evidence, self._error),
         )
         guesses = Guesses(indices, best.shifts, best.radians, kept)
-        if self._neighbourhoods is not None:
-            members = self._neighbourhoods.members[indices]
-            guesses = self._best_members(weighted, best.shifts, kept, members)
-        return refine(self.templates, weighted, guesses, self._tolerance)
+        if self._neighbourhoods is None:
+            return refine(self.templates, weighted, guesses, self._tolerance)
+        members = self._neighbourhoods.members[indices]
+        guesses = self._best_members(weighted, best.shifts, kept, members)
+        # The members all start from one shift, but each view has a best shift of its own.
+        return refine(
+            self.templates, weighted, guesses, self._tolerance if self._is_quick else None
+        )
 
     @property
     def _error(self) -> float:
