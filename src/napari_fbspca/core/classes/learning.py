@@ -43,11 +43,10 @@ _HELD_OUT = 128  # Bounds the held-out particles, which are otherwise an eighth 
 _LEAST_EVIDENCE = 1  # Tuned: the threshold of `explains`, in nats per held-out particle.
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Learner:
     """The EM loop on particles in memory. It calls `on_iteration` with each iteration's classes."""
 
-    particles: Particles
     rng: np.random.Generator
     mapper: Mapper
     on_iteration: Callable[[Templates], object] = lambda templates: None
@@ -56,25 +55,28 @@ class Learner:
     # saves most of every later one.
     finds_sites: bool = False
 
-    def coarse(self, band: Band, count: int, shifts: ShiftPrior, mirror: bool) -> Templates | None:
+    def coarse(
+        self, particles: Particles, band: Band, count: int, shifts: ShiftPrior, mirror: bool
+    ) -> tuple[Templates | None, Particles]:
         """Learn at most `count` classes from scratch, by mini-batch EM on a narrow band.
 
-        Return None if the classes do not explain held-out particles better than noise does.
+        Return the classes, and the particles with any sites that were found. The classes are None
+        if they do not explain held-out particles better than noise does.
         """
-        order = self.rng.permutation(len(self.particles))
+        order = self.rng.permutation(len(particles))
         held_out, rest = np.split(order, [min(_HELD_OUT, 1 + len(order) // 8)])
-        noise = self.particles[rest[:1000]].power(band).mean(axis=0)
-        seeds = _seeds(self.particles[rest[:_MINIBATCH_SIZE]], band, noise)[
-            : min(count, _FIRST_CLASSES)
-        ]
+        noise = particles[rest[:1000]].power(band).mean(axis=0)
+        seeds = _seeds(particles[rest[:_MINIBATCH_SIZE]], band, noise)[: min(count, _FIRST_CLASSES)]
         templates = Templates(band, seeds, np.ones(len(seeds)) / len(seeds), noise, shifts, mirror)
         sums = None
         for iteration in range(COARSE_ITERATIONS):
+            matcher = Matcher.of(templates)
             if self.finds_sites and iteration == _SITES_FROM_ITERATION:
-                self._find_sites(Matcher.of(templates))
+                sites = self.mapper(matcher.likeliest_sites, chunks(particles))
+                particles = replace(particles, sites=np.concatenate(list(sites)))
             size = max(_MINIBATCH_SIZE, _MINIBATCH_PER_CLASS * len(templates))
-            minibatch = self.particles[self.rng.permutation(rest)[:size]]
-            latest, members = expectation(minibatch, Matcher.of(templates), self.mapper)
+            minibatch = particles[self.rng.permutation(rest)[:size]]
+            latest, members = expectation(minibatch, matcher, self.mapper)
             sums = (latest if sums is None else sums.scaled(_MEMORY) + latest).recentred(band)
             if iteration % 2 and iteration < COARSE_ITERATIONS - _SETTLING_ITERATIONS:
                 sums = split_and_pruned(band, sums, members, min(count, 2 * len(templates)))
@@ -84,17 +86,19 @@ class Learner:
             if iteration >= _SPREAD_FROM_ITERATION:
                 templates = replace(templates, shifts=self._shift_prior(templates, members))
             self.on_iteration(templates)
-        unseen = expectation(self.particles[held_out], Matcher.of(templates), self.mapper)[1]
-        return templates if explains(unseen.log_evidence) else None
+        unseen = expectation(particles[held_out], Matcher.of(templates), self.mapper)[1]
+        return (templates if explains(unseen.log_evidence) else None), particles
 
-    def fine(self, templates: Templates, band: Band) -> tuple[Templates, Expansions]:
+    def fine(
+        self, particles: Particles, templates: Templates, band: Band
+    ) -> tuple[Templates, Expansions]:
         """Refine the classes on a wider band, and return them with their axes of variation."""
-        noise = self.particles[:1000].power(band).mean(axis=0)
+        noise = particles[:1000].power(band).mean(axis=0)
         noise[: len(templates.noise)] = templates.noise
         expansions = band.adopt(templates.expansions, templates.band)
         templates = replace(templates, band=band, expansions=expansions, noise=noise)
         for _ in range(FINE_ITERATIONS):
-            sums, members = expectation(self.particles, Matcher.of(templates), self.mapper)
+            sums, members = expectation(particles, Matcher.of(templates), self.mapper)
             alive = sums.members >= min(SMALLEST_CLASS, sums.members.max())
             matched = templates
             templates = maximised(templates, sums[alive].recentred(band))
@@ -103,13 +107,9 @@ class Learner:
             self.on_iteration(templates)
         return templates, class_axes(matched, members)[alive]
 
-    def _find_sites(self, matcher: Matcher) -> None:
-        sites = self.mapper(matcher.likeliest_sites, chunks(self.particles))
-        self.particles = replace(self.particles, sites=np.concatenate(list(sites)))
-
     def _shift_prior(self, templates: Templates, members: ClassMembers) -> ShiftPrior:
-        wavelength = 0 if self.may_be_centred else templates.band.wavelength
-        return updated_shift_prior(templates.shifts, members, wavelength)
+        floor = 0 if self.may_be_centred else least_spread(templates.band)
+        return updated_shift_prior(templates.shifts, members, floor)
 
 
 def maximised(templates: Templates, sums: ClassSums) -> Templates:
@@ -129,14 +129,19 @@ def _with_noise(templates: Templates, members: ClassMembers) -> Templates:
     return replace(templates, noise=members.misfits.mean(axis=0))
 
 
-def updated_shift_prior(prior: ShiftPrior, members: ClassMembers, wavelength: float) -> ShiftPrior:
+def least_spread(band: Band) -> float:
+    """Return the floor under the spread of shifts that are found on a band, in pixels."""
+    return _LEAST_SPREAD * band.wavelength
+
+
+def updated_shift_prior(prior: ShiftPrior, members: ClassMembers, floor: float) -> ShiftPrior:
     """Return the shift prior after one EM update of its spread from the members' shifts.
 
-    The spread stays over a fraction of `wavelength`, the matched band's shortest, in pixels.
+    The spread is at least `floor` pixels.
     """
     squares = members.squared_shifts
     variance = prior.influence(squares) @ squares / (2 * members.weights.sum())
-    return replace(prior, spread=max(float(np.sqrt(variance)), _LEAST_SPREAD * wavelength))
+    return replace(prior, spread=max(float(np.sqrt(variance)), floor))
 
 
 def explains(log_evidence: Array) -> bool:

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from napari_fbspca.core.classes.expectation import ClassMembers, expectation
-from napari_fbspca.core.classes.learning import updated_shift_prior
+from napari_fbspca.core.classes.learning import least_spread, updated_shift_prior
 from napari_fbspca.core.classes.sums import ClassSums
 from napari_fbspca.core.maps.ab_initio import FIRST_CYCLES
 from napari_fbspca.core.maps.halves import FSC, unfiltered
@@ -131,7 +131,7 @@ class HalfMaps:
         """Return the maps with the noise power and the shift prior estimated from these matches."""
         first, misfits = self.references[0], members.misfits.mean(axis=0)
         noise = np.append(misfits, first.noise[len(misfits) :])
-        shifts = updated_shift_prior(first.shifts, members, first.projector.band.wavelength)
+        shifts = updated_shift_prior(first.shifts, members, least_spread(first.projector.band))
         references = [replace(half, noise=noise, shifts=shifts) for half in self.references]
         return replace(self, references=references)
 

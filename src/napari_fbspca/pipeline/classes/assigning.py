@@ -75,10 +75,8 @@ class Assigner:
         particles = self.preprocessor.particles(batch, templates.band)
         sites = None if self.sites is None else self.sites[start : start + len(stack)]
         coarse = self.matcher.coarsely(replace(particles, sites=sites))
-        matches, halves = (
-            self.matcher.refined(particles, coarse),
-            (start + np.arange(len(stack))) % 2,
-        )
+        matches = self.matcher.refined(particles, coarse)
+        halves = (start + np.arange(len(stack))) % 2
         batch = self.preprocessor.moved(batch, matches.shifts[:, 0] * matches.presence[:, None])
         assert batch.shifts is not None
         assignments = Assignments(

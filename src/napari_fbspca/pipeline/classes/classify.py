@@ -159,10 +159,8 @@ def _learn(
 
     Otherwise return the classes, their axes of variation, and the particles' sites.
     """
-    preprocessor, iterations = (
-        fitted.preprocessor,
-        Iterations(runner, "Classifying", COARSE_ITERATIONS + FINE_ITERATIONS),
-    )
+    preprocessor = fitted.preprocessor
+    iterations = Iterations(runner, "Classifying", COARSE_ITERATIONS + FINE_ITERATIONS)
 
     def show(templates: Templates) -> None:
         iterations.advance()
@@ -173,21 +171,22 @@ def _learn(
             )
             on_iteration(images, len(particles) * templates.class_priors[order])
 
-    shifts = first_shift_prior(preprocessor.geometry, settings.max_shift)
-    rng, needed_no_search = (
-        np.random.default_rng(settings.seed),
-        preprocessor.centring.search is None,
-    )
     learner = Learner(
-        particles, rng, iterations.map, show, may_be_centred=needed_no_search, finds_sites=True
+        np.random.default_rng(settings.seed),
+        iterations.map,
+        show,
+        may_be_centred=preprocessor.centring.search is None,
+        finds_sites=True,
     )
-    templates = learner.coarse(
-        preprocessor.geometry.band(COARSE_CYCLES), count, shifts, bool(settings.mirror)
+    geometry = preprocessor.geometry
+    shifts = first_shift_prior(geometry, settings.max_shift)
+    templates, particles = learner.coarse(
+        particles, geometry.band(COARSE_CYCLES), count, shifts, bool(settings.mirror)
     )
     if templates is None:
         return None
-    templates, axes = learner.fine(templates, preprocessor.geometry.band(FINE_CYCLES))
-    return templates, axes, learner.particles.sites
+    templates, axes = learner.fine(particles, templates, geometry.band(FINE_CYCLES))
+    return templates, axes, particles.sites
 
 
 def leftover_variance(denoiser: Denoiser, confident: Stack, runner: Runner) -> Array | None:

@@ -86,9 +86,9 @@ def learn_search(
 
     def learn(prior: ShiftPrior) -> Templates | None:
         iterations, rng = Iterations(runner, _LABEL, COARSE_ITERATIONS), np.random.default_rng(0)
-        learner = Learner(particles, rng, iterations.map, lambda _: iterations.advance())
+        learner = Learner(rng, iterations.map, lambda _: iterations.advance())
         with single_threaded_blas():
-            return learner.coarse(band, classes, prior, mirror=True)
+            return learner.coarse(particles, band, classes, prior, mirror=True)[0]
 
     if (templates := learn(shifts)) is None:
         return None
