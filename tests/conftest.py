@@ -43,7 +43,9 @@ def discovered():
 @pytest.fixture(scope="module")
 def short_learning():
     """Halves the EM of centres and classes, which is enough for small, clear stacks."""
-    with patch.multiple(learning, COARSE_ITERATIONS=10, _SPREAD_FROM_ITERATION=5):
+    with patch.multiple(
+        learning, COARSE_ITERATIONS=10, _SPREAD_FROM_ITERATION=5, _SITES_FROM_ITERATION=7
+    ):
         yield
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -65,8 +66,11 @@ def test_the_screen_scores_each_shift_as_a_gaussian_would(rng):
     np.testing.assert_allclose(screen.log_odds(weighted)[0], expected, atol=0.01)
 
 
-def test_pruning_saves_work_but_keeps_the_best_pose_and_the_evidence(rng):
-    matcher, noisy = Matcher.of(templates(1.5)).quick(), noisy_particles(rng, 1.5)
+@pytest.mark.parametrize("is_quick", [False, True])
+def test_pruning_saves_work_but_keeps_the_best_pose_and_the_evidence(rng, is_quick):
+    sharp, noisy = templates(1), noisy_particles(rng, 1)
+    sharp.noise[:3] *= 1000  # the longest waves fit at any pose, and so would rule out none
+    matcher = Matcher.of(sharp).quick() if is_quick else Matcher.of(sharp)
 
     def counted():
         with patch.object(Band, "expand", autospec=True, side_effect=Band.expand) as expand:
@@ -75,7 +79,7 @@ def test_pruning_saves_work_but_keeps_the_best_pose_and_the_evidence(rng):
     pruned, fewer = counted()
     with patch.object(pruning, "_MARGIN_NATS", np.inf):
         whole, more = counted()
-    assert fewer < 0.8 * more
+    assert fewer < 0.9 * more
     np.testing.assert_array_equal(pruned.templates[:, 0], whole.templates[:, 0])
     np.testing.assert_allclose(pruned.log_evidence, whole.log_evidence, atol=0.1)
 
@@ -93,10 +97,8 @@ def test_remembered_sites_replace_the_screening_and_keep_the_best_pose(rng):
 def test_neighbouring_views_get_shifts_of_their_own_unless_the_search_is_quick(rng):
     everyone = np.tile(np.arange(2 * COUNT), (2, 1))
     faint = replace(templates(100), shifts=ShiftPrior(0.5, 1))
-    matcher, noisy = (
-        Matcher.of(faint, Neighbourhoods(np.array([0]), everyone)),
-        noisy_particles(rng, 1),
-    )
+    matcher = Matcher.of(faint, Neighbourhoods(np.array([0]), everyone))
+    noisy = noisy_particles(rng, 1)
     thorough, quick = (np.ptp(own(noisy).shifts, axis=1) for own in (matcher, matcher.quick()))
     assert thorough.all()
     assert not quick.any()

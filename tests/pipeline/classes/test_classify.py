@@ -46,6 +46,13 @@ def test_classmates_show_the_same_view_and_denoise_each_other(model, classes):
     )
 
 
+def test_particles_of_every_batch_are_assigned_at_their_own_remembered_shifts(rng):
+    offsets = rng.uniform(-6, 6, (400, 2))
+    images = add_noise(moved(CLEAN[:400], offsets), 0.5)
+    found = fit(images, radius=RADIUS, centre="off").classify(images, classes=4, max_shift=8)
+    assert np.percentile(np.hypot(*(found.shifts + offsets).T), 90) < 2
+
+
 def test_angle_mirror_and_shift_take_a_particle_to_its_average(rng):
     offsets = rng.uniform(-1.5, 1.5, (COUNT, 2))
     truth = moved(CLEAN, offsets)
@@ -127,10 +134,8 @@ def test_without_mirrors_the_two_hands_of_a_flat_object_get_a_class_each(rng):
     turns[flipped, 1] *= -1
     images = add_noise(particles(300, SIDE, turns=turns), 1)
     model = fit(images, radius=RADIUS)
-    apart, together = (
-        model.classify(images, classes=2, mirror=False),
-        model.classify(images, classes=1),
-    )
+    apart = model.classify(images, classes=2, mirror=False)
+    together = model.classify(images, classes=1)
     assert not apart.mirrored.any()
     assert abs(np.corrcoef(apart.labels, flipped)[0, 1]) > 0.98
     assert abs(np.corrcoef(together.mirrored, flipped)[0, 1]) > 0.98
