@@ -53,10 +53,8 @@ def junk():
     rng = np.random.default_rng(5)
     for name, (molecule, radius) in MOLECULES.items():
         clean, kind = np.array(molecule()), rng.choice(3, 10_000, p=[0.85, 0.1, 0.05])
-        noise, energy = (
-            with_noise(clean, 1 / 20) - clean,
-            np.mean(np.sum(clean[:SCORED] ** 2, axis=(1, 2))),
-        )
+        noise = with_noise(clean, 1 / 20) - clean
+        energy = np.mean(np.sum(clean[:SCORED] ** 2, axis=(1, 2)))
         clean[kind == 1] = 0
         clean[kind == 2] = ice(np.sum(kind == 2), clean.shape[-1], radius, energy, rng)
         classes = fit(clean + noise, radius=radius).classify(clean + noise)
@@ -75,10 +73,8 @@ def junk():
 def mixture():
     for name, (molecule, radius) in MOLECULES.items():
         clean = np.array(molecule())
-        other, rare = (
-            sample_molecule(1000, clean.shape[-1], seed=3),
-            np.arange(len(clean)) % 10 == 0,
-        )
+        other = sample_molecule(1000, clean.shape[-1], seed=3)
+        rare = np.arange(len(clean)) % 10 == 0
         clean[rare] = other * (clean[:SCORED].std() / other.std())
         noisy = with_noise(clean, 1 / 20)
         model = fit(noisy, radius=radius)

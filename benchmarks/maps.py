@@ -82,11 +82,9 @@ def simulated(count=3000):
 
 def octahedral(count=2000, side=65):
     """A hollow shell with O symmetry, judged without its spherical mean."""
-    score, rng, group = (
-        yardstick(),
-        np.random.default_rng(0),
-        Rotation.create_group("O").as_matrix(),
-    )
+    score = yardstick()
+    rng = np.random.default_rng(0)
+    group = Rotation.create_group("O").as_matrix()
     unit = Rotation.random(14, rng).as_matrix()[:, 0] * rng.uniform(0.6, 0.85, (14, 1))
     shell = Molecule((unit @ group).reshape(-1, 3), np.full(14 * 24, 0.045))
     truth, turns = lumps(shell, side), np.array_split(datasets.rotations(count), count // 50)

@@ -46,10 +46,8 @@ def table():
             structural_similarity(a, b, data_range=span, full=True)[1]
             for a, b in zip(images, clean, strict=True)
         )
-        ssim, psnr = (
-            np.mean([m[inside].mean() for m in maps]),
-            10 * np.log10(clean.max() ** 2 / error),
-        )
+        ssim = np.mean([m[inside].mean() for m in maps])
+        psnr = 10 * np.log10(clean.max() ** 2 / error)
         quality = f"{error:.3f} | {psnr:.2f} | {ssim:.3f} | {score(images, clean, 55):.2f}"
         print(f"| {name} | {count} | {quality} | {seconds:.1f} |", flush=True)
 
@@ -96,11 +94,9 @@ def eigenimages(clean):
     for half, (label, images) in enumerate(
         {"clean": clean, "SNR 1/50": with_noise(clean, 1 / 50)}.items()
     ):
-        ours, polar, pixel = (
-            fit(images, radius=RADIUS),
-            PolarPCA(images, RADIUS),
-            PixelPCA(images, RADIUS, 5),
-        )
+        ours = fit(images, radius=RADIUS)
+        polar = PolarPCA(images, RADIUS)
+        pixel = PixelPCA(images, RADIUS, 5)
         for place in range(5):
             found = (
                 ours.eigenimage(*ours.components[place]).real,

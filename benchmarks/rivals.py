@@ -45,10 +45,8 @@ class PolarPCA:
     def __init__(self, images, radius):
         self.side, self.inside = images.shape[-1], disk(images.shape[-1], radius)
         self.grid = radius, fft.next_fast_len(int(2 * np.pi * radius))
-        r, theta = (
-            np.arange(radius)[:, None] + 0.5,
-            2 * np.pi * np.arange(self.grid[1]) / self.grid[1],
-        )
+        r = np.arange(radius)[:, None] + 0.5
+        theta = 2 * np.pi * np.arange(self.grid[1]) / self.grid[1]
         centre = self.side // 2
         self.to_polar = _cubic(
             centre - r * np.sin(theta), centre + r * np.cos(theta), (self.side,) * 2
@@ -62,10 +60,8 @@ class PolarPCA:
         for batch in np.array_split(images, len(images) // 250):
             series = self._expand(batch)
             both = np.concatenate([series.real, series.imag], axis=2)
-            total, products = (
-                total + series[0].real.sum(axis=1, dtype=float),
-                products + (both @ both.mT).astype(float),
-            )
+            total = total + series[0].real.sum(axis=1, dtype=float)
+            products = products + (both @ both.mT).astype(float)
         self.mean, covariance = total / len(images), products / len(images)
         covariance[0] -= np.outer(self.mean, self.mean)
         self.values, self.vectors = np.linalg.eigh(covariance)
@@ -96,10 +92,8 @@ class PolarPCA:
         return self._synthesise(series)[0]
 
     def denoise(self, images, components):
-        chosen, weights = (
-            tuple(axis[:components] for axis in self.order),
-            np.zeros_like(self.weights),
-        )
+        chosen = tuple(axis[:components] for axis in self.order)
+        weights = np.zeros_like(self.weights)
         weights[chosen] = self.weights[chosen]
         series = self._expand(images)
         series[0] -= self.mean[:, None]

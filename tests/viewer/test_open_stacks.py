@@ -21,10 +21,8 @@ from tests.synthetic import add_noise, ctfs, defocus_columns, filtered, moved, s
 
 def analysed(stack):
     viewer, (data, options, _) = ViewerModel(), stack_layer(stack)
-    stacks, displayed_fit = (
-        OpenStacks.of(viewer),
-        DisplayedFit.of(stack, fit(stack, FitSettings(), Runner()), Runner()),
-    )
+    stacks = OpenStacks.of(viewer)
+    displayed_fit = DisplayedFit.of(stack, fit(stack, FitSettings(), Runner()), Runner())
     stacks.present(viewer.add_image(data, **options), displayed_fit)
     return stacks
 

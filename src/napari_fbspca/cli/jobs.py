@@ -43,10 +43,8 @@ def denoise(arguments: Namespace) -> None:
         kept = KeptBatches() if arguments.method == "wiener" else None
         work = inputs.fit_or_load(arguments, stack, runner, choice.include | choice.exclude, kept)
         with about(stack.name):
-            snapshot, remarks = (
-                ResultSnapshot(stack, work.fitted, Denoiser.of(work.fitted, choice)),
-                list[str](),
-            )
+            snapshot = ResultSnapshot(stack, work.fitted, Denoiser.of(work.fitted, choice))
+            remarks = list[str]()
         if arguments.method != "map":  # A map's notes include the CTF warnings.
             warn_of_doubts(stack.name, work.fitted.ctf_warnings)
         if arguments.save_model:

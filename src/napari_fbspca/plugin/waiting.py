@@ -54,10 +54,8 @@ def _show_until(is_done: Callable[[], bool], title: str, state: list[int]) -> No
     from qtpy.QtCore import QTimer
     from qtpy.QtWidgets import QApplication, QProgressBar, QProgressDialog
 
-    dialog, bar = (
-        QProgressDialog(title, "Cancel", 0, 0, QApplication.activeWindow()),
-        QProgressBar(),
-    )
+    dialog = QProgressDialog(title, "Cancel", 0, 0, QApplication.activeWindow())
+    bar = QProgressBar()
     dialog.setBar(bar)
 
     def poll() -> None:

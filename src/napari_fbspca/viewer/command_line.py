@@ -70,9 +70,7 @@ def _classes(view: AnalysisView) -> list[str]:
     """Return the flags that repeat the classification."""
     if view.selection is None or view.selection is view.displayed_fit.selection:
         return []  # There are no classes, or they were loaded with the model.
-    settings, defaults = (
-        view.selection.classes.settings,
-        ClassSettings().settled_for(view.displayed_fit.stack),
-    )
+    settings = view.selection.classes.settings
+    defaults = ClassSettings().settled_for(view.displayed_fit.stack)
     # Without any of these flags, a saved model's own classes would be used.
     return flags_for(settings, defaults) or ["--seed", str(settings.seed)]

@@ -92,10 +92,8 @@ def whole_stack(layer: Layer) -> Stack:
         return stack_of(layer)
     stack = stack_of(layer)
     if isinstance(source := stack.sources[0], Multichannel):
-        parts, grey = (
-            [replace(p, path=path) for p in source.parts],
-            source.grey and replace(source.grey, path=path),
-        )
+        parts = [replace(p, path=path) for p in source.parts]
+        grey = source.grey and replace(source.grey, path=path)
         source = replace(source, parts=tuple(parts), grey=grey)
     return replace(stack, sources=(replace(source, path=path),), path=path)
 

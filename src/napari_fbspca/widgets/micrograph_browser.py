@@ -59,10 +59,8 @@ class MicrographBrowser(QWidget):
             return
         micrographs, current = picking.micrographs, picking.number_on_show
         rows = [micrograph.row for micrograph in micrographs]
-        columns, is_kept = (
-            overview(rows, picking.owners),
-            np.array([not r.is_dropped for r in rows]),
-        )
+        columns = overview(rows, picking.owners)
+        is_kept = np.array([not r.is_dropped for r in rows])
         self._is_refreshing = True
         try:
             self._table.display(

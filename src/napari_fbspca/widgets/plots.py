@@ -115,10 +115,8 @@ class HistogramPlot(Plot):
 
     def display(self, spectrum: Spectrum, k: int) -> None:
         block = spectrum.blocks[k]
-        values, ratio = (
-            block.eigenvalues / spectrum.noise_variance,
-            block.ratio,
-        )
+        values = block.eigenvalues / spectrum.noise_variance
+        ratio = block.ratio
         low, high = (1 - ratio**0.5) ** 2, block.edge
         bins = int(np.clip(np.sqrt(len(values)), 3, 12))
         width = (high - low) / bins

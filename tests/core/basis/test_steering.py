@@ -16,10 +16,8 @@ def spot(centre):
 
 @given(st.floats(-360, 360))
 def test_steering_moves_a_spot_counter_clockwise(angle):
-    coefficients, expected = (
-        TRANSFORM.analyse(spot(5 + 2j)),
-        spot((5 + 2j) * np.exp(1j * np.radians(angle))),
-    )
+    coefficients = TRANSFORM.analyse(spot(5 + 2j))
+    expected = spot((5 + 2j) * np.exp(1j * np.radians(angle)))
     steered = TRANSFORM.synthesise(steer(coefficients, angle), 32)
     np.testing.assert_allclose(steered, expected, atol=1e-3)
     np.testing.assert_allclose(

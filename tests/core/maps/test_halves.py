@@ -31,10 +31,8 @@ def test_a_symmetry_raises_the_threshold_where_shells_have_few_samples():
 
 def test_particles_that_were_picked_twice_share_their_half(rng):
     fields = add_noise(np.pad(particles(200, 40), [(0, 0), (4, 4), (4, 4)]), 2)
-    order, boxes = (
-        rng.permutation(400),
-        np.concatenate([fields[:, 4:44, 4:44], fields[:, 7:47, :40]]),
-    )
+    order = rng.permutation(400)
+    boxes = np.concatenate([fields[:, 4:44, 4:44], fields[:, 7:47, :40]])
     spectra = HalfPlane.up_to(40, 17, 9).spectra(boxes[order])
     halves = twins.half_sets(twins.fingerprints(spectra))[np.argsort(order)]
     np.testing.assert_array_equal(halves[:200], halves[200:])

@@ -60,10 +60,8 @@ def test_a_cs_selection_keeps_its_uids_and_both_halves(tmp_path, elsewhere, in_p
 
 def test_cryosparc_particles_go_to_relion_with_their_ctf(data, tmp_path):
     save_selection(open_stack(data / "empiar_10076_7.cs").select(ROWS), tmp_path / "b.star")
-    written, expected = (
-        starfile.read(tmp_path / "b.star"),
-        starfile.read(data / "empiar_10076_7.star"),
-    )
+    written = starfile.read(tmp_path / "b.star")
+    expected = starfile.read(data / "empiar_10076_7.star")
     for label in "rlnDefocusU", "rlnDefocusAngle":
         np.testing.assert_allclose(written["particles"][label], expected[label][ROWS], rtol=1e-5)
     assert written["optics"]["rlnVoltage"].tolist() == [300]

@@ -30,10 +30,8 @@ OPTICS = {
     "AmplitudeContrast": [0.07, 0.08],
     "MicrographPixelSize": 3.0,
 }
-CORRECTED, ESTIMATED = (
-    "MotionCorr/job002/corrected_micrographs.star",
-    "CtfFind/job003/micrographs_ctf.star",
-)
+CORRECTED = "MotionCorr/job002/corrected_micrographs.star"
+ESTIMATED = "CtfFind/job003/micrographs_ctf.star"
 needs_relion = pytest.mark.skipif(not shutil.which("relion_preprocess"), reason="needs RELION")
 
 

@@ -152,10 +152,8 @@ def test_saved_work_gives_the_map_again_and_the_report_shows_it(folder, found):
 
 
 def test_a_map_from_an_earlier_release_opens_whole():
-    saved, expected = (
-        SavedWork.load(SAVED / "map-v2.npz", Runner()).map,
-        np.load(SAVED / "map-v2-results.npz"),
-    )
+    saved = SavedWork.load(SAVED / "map-v2.npz", Runner()).map
+    expected = np.load(SAVED / "map-v2-results.npz")
     np.testing.assert_allclose(saved.voxels(), expected["density"], atol=1e-3)
     np.testing.assert_allclose(euler_angles(saved.poses.rotations), expected["angles"], atol=1e-3)
     assert (saved.summary, saved.settings.symmetry) == (expected["summary"], "C2")

@@ -124,10 +124,8 @@ def test_a_newer_or_damaged_file_is_explained(tmp_path, change, message):
 @settings(max_examples=60)
 @given(st.floats(0, 1, exclude_max=True), st.integers(0, 255), st.booleans())
 def test_a_cut_or_altered_file_is_right_or_refused(tmp_path_factory, share, value, cut):
-    content, path = (
-        bytearray(VERSION_1.read_bytes()),
-        tmp_path_factory.getbasetemp() / "altered.npz",
-    )
+    content = bytearray(VERSION_1.read_bytes())
+    path = tmp_path_factory.getbasetemp() / "altered.npz"
     place = int(share * len(content))
     content[place:] = b"" if cut else bytes([value]) + content[place + 1 :]
     path.write_bytes(content)

@@ -110,10 +110,8 @@ def test_images_without_their_ctf_are_denoised_with_a_warning(with_ctf):
 
 
 def test_binning_and_phase_flipping_commute(with_ctf):
-    preprocessor, few = (
-        Preprocessor(Geometry((SIDE, SIDE), 25, 21), ctf=CtfCorrection("flip")),
-        with_ctf.select(slice(9)),
-    )
+    preprocessor = Preprocessor(Geometry((SIDE, SIDE), 25, 21), ctf=CtfCorrection("flip"))
+    few = with_ctf.select(slice(9))
     flipped = filtered(few[:], np.sign(CTFS[:9]))
     expected = fourier.resized(flipped, 25)
     np.testing.assert_allclose(preprocessor.prepare(few).images, expected, atol=1e-4)

@@ -123,10 +123,8 @@ def test_cancel_stops_the_tasks(client):
 
 
 def test_a_worker_killed_in_mid_fit_changes_nothing(client):
-    stack, victims = (
-        sample_stack(20_000, 24),
-        list(client.run(lambda: psutil.Process().pid).values()),
-    )
+    stack = sample_stack(20_000, 24)
+    victims = list(client.run(lambda: psutil.Process().pid).values())
 
     def kill_one(label, done, total):
         if label == "Analysing" and done >= 3 and len(victims) == 2:

@@ -64,10 +64,8 @@ def test_only_the_chosen_classes_get_coordinates(classes):
 def test_a_rigid_object_with_ctf_shifts_contrast_and_junk_has_no_mode(tmp_path, rng):
     clean = hinges(400, 0, 0)[0] * rng.uniform(0.6, 1.4, (400, 1, 1))
     clean[::10], clean[5::20] = 0, synthetic.particles(20, 32)
-    defoci, clean = (
-        synthetic.defocus_columns(400),
-        synthetic.moved(clean, rng.normal(size=(400, 2))),
-    )
+    defoci = synthetic.defocus_columns(400)
+    clean = synthetic.moved(clean, rng.normal(size=(400, 2)))
     images = add_noise(filtered(clean, synthetic.ctfs(32, defoci)), 0.4)
     stack = open_stack(synthetic.save_star(tmp_path / "a.star", images, **defoci))
     change = fit(stack, radius=14, centre="off").classify(stack, classes=3).variability(stack)
@@ -145,10 +143,8 @@ def test_bad_arguments_are_refused(classes, images, options, message):
 
 @pytest.mark.parametrize("name", ["modes-2d-v5", "modes-3d-v5"])
 def test_saved_modes_open_whole(name):
-    change, expected = (
-        load_variability(SAVED / f"{name}.npz"),
-        np.load(SAVED / f"{name}-results.npz"),
-    )
+    change = load_variability(SAVED / f"{name}.npz")
+    expected = np.load(SAVED / f"{name}-results.npz")
     found = change.mean, change.modes, change.variances, change.coordinates, change.series(0, 2)
     for values, saved in zip(found, expected.values(), strict=True):
         np.testing.assert_allclose(values, saved, atol=2e-3 * np.nanmax(np.abs(saved)))

@@ -32,10 +32,8 @@ def particle_left(raw: Images, residual: Images, radius: float, *, is_shot_noise
     """
     side, shares = raw.shape[-1], [0.0]
     for factor in {max(1, round(radius / pixels)) for pixels in _PIXELS_PER_RADIUS}:
-        (before, distance), (after, _) = (
-            _laplacian_energy(raw, factor),
-            _laplacian_energy(residual, factor),
-        )
+        before, distance = _laplacian_energy(raw, factor)
+        after, _ = _laplacian_energy(residual, factor)
         outskirts = distance > min(_OUTSKIRTS * side, 0.8 * distance.max(initial=0))
         for inner, outer in pairwise(_ZONES):
             zone = (distance >= inner * radius) & (distance < outer * radius) & ~outskirts

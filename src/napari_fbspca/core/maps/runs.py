@@ -77,10 +77,8 @@ def refined_runs(
     earlier = references
     for cycles in bands_for(group):
         ahead = partial(_with_momentum, projectors(cycles), _MOMENTUM * is_high_symmetry(group))
-        starts, earlier = (
-            list(mapper(ahead, list(zip(references, earlier, strict=True)))),
-            references,
-        )
+        starts = list(mapper(ahead, list(zip(references, earlier, strict=True))))
+        earlier = references
         work = []
         for shape, (start, matcher) in zip(shapes, starts, strict=True):
             particles = search.halves[shape.half]
@@ -120,10 +118,8 @@ def _m_step(
 ) -> tuple[Reference, FSC]:
     """Do the M-step on the E-steps of two parts of a half set. Return the new map and their FSC."""
     maps, (sums, members) = HalfMaps([work[0]] * 2), zip(*work[1], strict=True)
-    joined, reference = (
-        maps.joined(sums, map),
-        maps.with_residuals(ClassMembers.joined(members)).mean,
-    )
+    joined = maps.joined(sums, map)
+    reference = maps.with_residuals(ClassMembers.joined(members)).mean
     return replace(reference, volume=joined.whole()), joined.fsc
 
 
@@ -143,10 +139,8 @@ class Pair:
         If both started from one reference, only shells from `shared_cycles` per radius on count.
         """
         fixed, moving = first.reference.volume, second.reference.volume
-        group, moving = (
-            first.reference.projector.views.group,
-            sampled(moving, positions(len(fixed))),
-        )
+        group = first.reference.projector.views.group
+        moving = sampled(moving, positions(len(fixed)))
         moved = superposition(moving, fixed, group).moved(moving, FINE_CYCLES)
         own = np.minimum(first.internal_fsc.with_mean, second.internal_fsc.with_mean)
         spectra = (forward(without_spherical_mean(masked(v))) for v in (fixed, moved))

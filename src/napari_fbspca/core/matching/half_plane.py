@@ -54,11 +54,9 @@ class HalfPlane:
         The scale is such that inner products equal those of the pixels. The images may have been
         resampled by the factor `zoom`, if that kept their sums of squares.
         """
-        (count, grid, _), (right, down), last = (
-            images.shape,
-            self.waves.T,
-            int(np.abs(self.waves).max()),
-        )
+        count, grid, _ = images.shape
+        right, down = self.waves.T
+        last = int(np.abs(self.waves).max())
         places = (np.arange(grid) - grid // 2) / zoom
         from_middle = np.abs(places + self.side // 2 - (self.side - 1) / 2)
         inside = ((self.side / 2 - from_middle) * zoom + 0.5).clip(0, 1)  # the share of each pixel

@@ -114,10 +114,8 @@ class Matcher:
             return coarse
         weighted = particles.weighted(self.templates.band, self.templates.noise)
         best = coarse.best(_FINE_CANDIDATES)
-        indices, kept = (
-            best.templates + len(self._coarse) * best.mirrored,
-            plausible(best.evidence, self._error),
-        )
+        indices = best.templates + len(self._coarse) * best.mirrored
+        kept = plausible(best.evidence, self._error)
         guesses = Guesses(indices, best.shifts, best.radians, kept)
         if self._neighbourhoods is None:
             return refine(self.templates, weighted, guesses, self._tolerance)

@@ -48,10 +48,8 @@ class Responses:
         amplitudes = picking_image.amplitudes(template)
         picks = Peaks.of(amplitudes, picking_image.diameter, least=least)
         decoys = Peaks.of(-amplitudes, picking_image.diameter, least=max(least, 0.7 * NOISE_LIMIT))
-        points, heights = (
-            np.vstack([picks.points, decoys.points]),
-            np.append(picks.scores, -decoys.scores),
-        )
+        points = np.vstack([picks.points, decoys.points])
+        heights = np.append(picks.scores, -decoys.scores)
         pixels = tuple(np.rint(points).astype(int).T)
         kept = picking_image.allowed[pixels]
         points, heights = points[kept], heights[kept]

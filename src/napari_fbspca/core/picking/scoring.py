@@ -243,10 +243,8 @@ def _demoted(scores: Array) -> Array:
 
 def _winners(responses: Responses) -> Array:
     """Return a mask of the peaks that beat all of either kind within a diameter."""
-    wins, strong = (
-        np.zeros(len(responses.points), bool),
-        np.flatnonzero(responses.amplitudes > 0.7 * NOISE_LIMIT),
-    )
+    wins = np.zeros(len(responses.points), bool)
+    strong = np.flatnonzero(responses.amplitudes > 0.7 * NOISE_LIMIT)
     wins[
         strong[
             Peaks(responses.points[strong], responses.amplitudes[strong]).winners(
@@ -261,10 +259,8 @@ def _is_fringe(responses: Responses) -> Array:
     """Return which peaks are the side lobes of a far stronger one, of either sign."""
     own, other = _neighbours(responses, _FRINGE_REACH * responses.diameter)
     is_beaten = responses.amplitudes[other] > _FRINGE * responses.amplitudes[own]
-    is_opposite, correlations = (
-        responses.is_decoy[own] != responses.is_decoy[other],
-        responses.correlations,
-    )
+    is_opposite = responses.is_decoy[own] != responses.is_decoy[other]
+    correlations = responses.correlations
     is_beaten &= is_opposite | (correlations[other] > _FRINGE * correlations[own])
     return np.bincount(own[is_beaten], minlength=len(responses.points)) > 0
 

@@ -41,10 +41,8 @@ def settled(picks: Picks, written: Coordinates) -> Picks:
     kinds = [micrograph.source.description[:3] for micrograph in picks.micrographs]
     is_converted = written.convention is Convention.EMAN and set(kinds) - {"MRC", "arr"}
     if is_converted or written.convention is Convention.CRYOSPARC:
-        usual, other = (
-            "Coordinates: y counts from the top.",
-            "Coordinates: y counts from the bottom",
-        )
+        usual = "Coordinates: y counts from the top."
+        other = "Coordinates: y counts from the bottom"
         return _likelier_reading(picks, usual, _upside_down(picks), other)
     return picks
 

@@ -127,10 +127,8 @@ def _averages(
 
     Photon counts are matched by their square root, so their whole average comes from the sums.
     """
-    basis, templates = (
-        preprocessor.geometry.sampling.basis(),
-        maximised(templates, assigned.sums),
-    )
+    basis = preprocessor.geometry.sampling.basis()
+    templates = maximised(templates, assigned.sums)
     curves, without_round = (_frc(assigned, basis, templates.band, r) for r in (True, False))
     stabilised, trusted = preprocessor.counts is not None, curves.copy()
     # For photon counts the lowest ring is not damped, so that a class keeps its brightness.

@@ -134,10 +134,8 @@ class Classification:
     def in_register(self, stack: Stack, rows: Array) -> tuple[Array, Array]:
         """Return the particles at `rows` aligned to their classes: raw, and Wiener-filtered."""
         preprocessor, found = self.preprocessor, self.assignments
-        denoiser, sampling = (
-            replace(Denoiser.of(self.fitted), preprocessor=preprocessor),
-            preprocessor.geometry.sampling,
-        )
+        denoiser = replace(Denoiser.of(self.fitted), preprocessor=preprocessor)
+        sampling = preprocessor.geometry.sampling
         estimate = denoiser.estimate(stack.select(rows))
         applied_shifts = 0 if estimate.batch.shifts is None else estimate.batch.shifts
         results = []

@@ -139,10 +139,8 @@ class _Learning:
         if pair := consensus.agreeing_pair:
             maps, count = pair.as_halves(), refinement.ITERATIONS
         else:
-            maps, count = (
-                HalfMaps.from_common(consensus.runs[0].reference),
-                refinement.ITERATIONS_FROM_COMMON,
-            )
+            maps = HalfMaps.from_common(consensus.runs[0].reference)
+            count = refinement.ITERATIONS_FROM_COMMON
         if reference is not None:
             maps = _in_the_hand_of(maps, reference)
         maps = HalfMaps([replace(half, volume=sign * half.volume) for half in maps.references])

@@ -38,10 +38,8 @@ class Denoiser:
     @classmethod
     def of(cls, fitted: FittedPCA, choice: FilterChoice | None = None) -> Self:
         """Build the denoiser on the fit's band, or on the full band if the choice needs it."""
-        preprocessor, chosen = (
-            fitted.preprocessor,
-            Filter.of(fitted.spectrum, choice or FilterChoice()),
-        )
+        preprocessor = fitted.preprocessor
+        chosen = Filter.of(fitted.spectrum, choice or FilterChoice())
         return cls(
             preprocessor
             if chosen.fits(fitted.basis.sizes_up_to(preprocessor.geometry.cycles))

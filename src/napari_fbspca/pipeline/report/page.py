@@ -172,10 +172,8 @@ def _classes(snapshot: ResultSnapshot, runner: Runner) -> Iterator[Markup]:
     classes, mask = snapshot.classes, snapshot.mask
     yield tag("h2", "Class averages")
     yield tag("p", f"{classes.summary} Selected: {mask.sum():,} of {len(mask):,}.")
-    labels, pictures = (
-        classes.assignments.labels,
-        class_pictures(classes, snapshot.stack, _THUMBNAIL_SIDE, runner),
-    )
+    labels = classes.assignments.labels
+    pictures = class_pictures(classes, snapshot.stack, _THUMBNAIL_SIDE, runner)
     selected = np.bincount(labels[mask & (labels >= 0)], minlength=len(classes.counts))
     facts = zip(pictures, classes.counts, classes.resolution_labels, selected, strict=True)
     yield sheet(

@@ -70,10 +70,8 @@ def variability_of_classes(
     """
     fitted, labels = classes.fitted, classes.assignments.labels
     region = None if mask is None else region_of(mask, fitted.geometry, is_3d=False)
-    nothing, rows = (
-        partial(_nothing, fitted, len(stack), False),
-        np.flatnonzero(selected & (labels >= 0)),
-    )
+    nothing = partial(_nothing, fitted, len(stack), False)
+    rows = np.flatnonzero(selected & (labels >= 0))
     if classes.averages is None:
         return nothing("these images form no classes, so they cannot be aligned.")
     if len(rows) < FEWEST_PARTICLES:

@@ -252,10 +252,8 @@ class PickStep(Step):
     def _on_pick_again(self) -> None:
         def start(picking: Picking) -> None:
             assert self.stacks.view is not None
-            known, snapshot = (
-                picking.unpicked(self._microscope.optics()),
-                self.stacks.view.snapshot(),
-            )
+            known = picking.unpicked(self._microscope.optics())
+            snapshot = self.stacks.view.snapshot()
             job = partial(tasks.pick_again, known, snapshot, picking.diameter, _mask_for(picking))
             self._jobs.start(job, partial(self._on_picked, picking))
 
