@@ -66,11 +66,19 @@ def test_the_screen_scores_each_shift_as_a_gaussian_would(rng):
     np.testing.assert_allclose(screen.log_odds(weighted)[0], expected, atol=0.01)
 
 
-@pytest.mark.parametrize("is_quick", [False, True])
-def test_pruning_saves_work_but_keeps_the_best_pose_and_the_evidence(rng, is_quick):
-    sharp, noisy = templates(1), noisy_particles(rng, 1)
+def quick_search(rng):
+    return Matcher.of(templates(1.5)).quick(), noisy_particles(rng, 1.5)
+
+
+def thorough_search(rng):
+    sharp = templates(1)
     sharp.noise[:3] *= 1000  # the longest waves fit at any pose, and so would rule out none
-    matcher = Matcher.of(sharp).quick() if is_quick else Matcher.of(sharp)
+    return Matcher.of(sharp), noisy_particles(rng, 1)
+
+
+@pytest.mark.parametrize(("case", "most_work"), [(quick_search, 0.8), (thorough_search, 0.9)])
+def test_pruning_saves_work_but_keeps_the_best_pose_and_the_evidence(rng, case, most_work):
+    matcher, noisy = case(rng)
 
     def counted():
         with patch.object(Band, "expand", autospec=True, side_effect=Band.expand) as expand:
@@ -79,7 +87,7 @@ def test_pruning_saves_work_but_keeps_the_best_pose_and_the_evidence(rng, is_qui
     pruned, fewer = counted()
     with patch.object(pruning, "_MARGIN_NATS", np.inf):
         whole, more = counted()
-    assert fewer < 0.9 * more
+    assert fewer < most_work * more
     np.testing.assert_array_equal(pruned.templates[:, 0], whole.templates[:, 0])
     np.testing.assert_allclose(pruned.log_evidence, whole.log_evidence, atol=0.1)
 
