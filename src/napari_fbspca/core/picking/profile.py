@@ -54,7 +54,7 @@ def learn_profile(picking_images: Sequence[PickingImage], mapper: Mapper = map) 
 def is_bright(profile: Array) -> bool:
     """Return whether a profile is brighter within the particle than in the gap around it."""
     weights = np.arange(len(profile))
-    is_inside = np.arange(len(profile)) < 0.75 * (len(profile) - 1)
+    is_inside = weights < 0.75 * (len(profile) - 1)
     return bool(
         np.average(profile, weights=weights * is_inside) > np.average(profile, weights=weights)
     )
