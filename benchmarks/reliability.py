@@ -19,6 +19,7 @@ from benchmarks.real import yardstick
 from napari_fbspca import fit, open_stack
 from napari_fbspca.core.phantom import Molecule
 from napari_fbspca.pipeline.maps.describing import fits_of_sharp_classes
+from napari_fbspca.pipeline.maps.pictures import ClassComparison
 
 # The folder, the box and the symmetry; then a radius that is too small, and a wrong symmetry.
 SETS = {
@@ -44,7 +45,10 @@ def report(title, solid, figure=""):
         print(f"| {title} | {solid.summary} |", flush=True)
         return
     found = solid._found
-    runs, fit_of_classes = len(found.verdict.likenesses), np.dot(*fits_of_sharp_classes(found))
+    runs, fit_of_classes = (
+        len(found.verdict.likenesses),
+        np.dot(*fits_of_sharp_classes(ClassComparison.of(found), found.radius)),
+    )
     doubts = "; ".join(doubt[:32] for doubt in found.doubts[not solid.reliable :])
     figures = f"{solid.resolution:.1f} | {figure} | {runs} runs | classes {fit_of_classes:.2f}"
     print(f"| {title} | reliable: {solid.reliable} | {figures} | {doubts} |", flush=True)

@@ -5,8 +5,8 @@ import re
 # The flags that messages name after a remedy in the panel's words. Some are followed by a value.
 _FLAG = (
     "--(?:amplitude-contrast|box|bytes|channel|cs|ctf|data-dir|fix-coordinates|kind|model|"
-    "no-level|noise|overwrite|pixel-size|projection|remove-duplicates|save-model|series|voltage)"
-    "(?: [a-z]+)??"
+    "maps|no-level|noise|overwrite|pixel-size|projection|remove-duplicates|save-model|series|voltage)"
+    "(?: [a-z0-9]+)??"
 )
 # Parentheses that a suffix or more of a path follows are a part of a file's name.
 _FLAGS_IN_PARENTHESES = re.compile(rf" \({_FLAG}(?: and {_FLAG})*\)(?![\w/\\]|\.\w)")

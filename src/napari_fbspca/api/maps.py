@@ -1,6 +1,7 @@
 """The ab initio 3D map of a stack, as the public API shows it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,7 @@ from napari_fbspca.pipeline.maps.files import export_map
 from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
 from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.pipeline.variability.modes import ModeSettings
+from napari_fbspca.project.mixture import MixtureRounds
 from napari_fbspca.project.saved import SavedProject
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ class Map:
     """An ab initio 3D map, with its half maps, its FSC resolution and each particle's pose.
 
     It is a starting model for refinement, and its hand is unknown. A map is immutable. Get one
-    from `Model.reconstruct` or `load_map`.
+    from `Model.reconstruct`, `Model.separate` or `load_map`.
 
     Examples
     --------
@@ -43,9 +45,18 @@ class Map:
 
     _saved: SavedProject
     _inputs: tuple[Path, ...] = ()
+    _number: int | None = None  # among the maps of a mixture, from 1
 
     @property
+    def _mixture(self) -> MixtureRounds | None:
+        """The mixture of which this is a map."""
+        saved = self._saved
+        return MixtureRounds.around(saved.rounds, saved.current) if self._number else None
+
+    @cached_property
     def _found(self) -> Reconstruction:
+        if self._mixture and self._number:
+            return self._mixture.reconstruction(self._number)
         assert self._saved.round.map is not None
         return self._saved.round.map
 
@@ -105,6 +116,7 @@ class Map:
         """Each particle's confidence from 0 to 1, shape (n,).
 
         It is low where the map or the classes do not explain the particle, and 0 without a map.
+        Among several maps, it is 0 for the particles of the others.
         """
         return self._found.poses.confidence.copy()
 
@@ -123,7 +135,13 @@ class Map:
         `half_set`
             Its half set for the FSC, 0 or 1. This column is missing if there is no map, or if the
             map's file is too old to hold it.
+        `map`, `probability`
+            Only from `Model.separate`: the particle's map, counted from 1, and the probability
+            that it is the right one. The other columns are then those in that map, so all maps
+            have the same table.
         """
+        if (mixture := self._mixture) is not None:
+            return mixture.rounds[mixture.parent].table(mixture)
         return self._saved.round.table(self._found.poses)
 
     def denoise(self, images: ImageData) -> Array:
@@ -261,4 +279,4 @@ def load_map(path: PathLike) -> Map:
     """
     if (saved := SavedProject.load(Path(path), Runner())).round.map is None:
         raise InputError(f"{path}: it holds no map. Use load_classes or load_model.")
-    return Map(saved, (Path(path),))
+    return Map(saved, (Path(path),), saved.round.map_number)

@@ -1,6 +1,6 @@
 """Fitting the steerable PCA to a stack, and the `Model` that results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,9 +20,9 @@ from napari_fbspca.core.types import Array
 from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.notes import warn_of_doubts
 from napari_fbspca.io.opening import PathLike
-from napari_fbspca.io.stack import as_stack
+from napari_fbspca.io.stack import Stack, as_stack
 from napari_fbspca.pipeline.classes.settings import ClassSettings
-from napari_fbspca.pipeline.maps.settings import MapSettings
+from napari_fbspca.pipeline.maps.settings import MapSettings, MixtureSettings
 from napari_fbspca.pipeline.maps.user_reference import check_reference
 from napari_fbspca.pipeline.pca import fit as algorithm
 from napari_fbspca.pipeline.pca import model_file
@@ -30,9 +30,10 @@ from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fitted import FittedPCA, check_ctf, check_geometry
 from napari_fbspca.pipeline.preprocessing.settings import FitSettings
 from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.project.mixture import MixtureRounds
 from napari_fbspca.project.saved import SavedProject
 from napari_fbspca.project.state import Project
-from napari_fbspca.project.steps import CLASSIFY, FIT, RECONSTRUCT
+from napari_fbspca.project.steps import CLASSIFY, FIT, RECONSTRUCT, SEPARATE
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -327,21 +328,94 @@ class Model:
         """
         settings, stack = MapSettings(**options), as_stack(images)
         runner = runner_for(progress, client)
-        check_geometry(self._fitted, stack)
-        check_ctf(self._fitted, stack)
         check_reference(settings)
-        if classes is None:
-            project = CLASSIFY.configured(
-                self._project_on(stack), ClassSettings(seed=settings.seed)
-            )
-            project = CLASSIFY(project, runner)
-            saved = SavedProject.of(project, embeds=False)
-        else:
-            saved, fault = classes._saved, "the classes are of other images. Leave them out."
-            project = project_on(saved, stack, fault)
+        project, saved = self._classified(stack, classes, settings.seed, runner)
         result = RECONSTRUCT.run(RECONSTRUCT.configured(project, settings), runner)
         warn_of_doubts(stack.name, result.value.notes)
         return Map(saved.with_result(RECONSTRUCT, result), (*stack.files, *settings.files))
+
+    def separate(
+        self,
+        images: ImageData,
+        count: int = 2,
+        *,
+        classes: Classes | None = None,
+        symmetry: str = "C1",
+        seed: int = 0,
+        client: "Client | None" = None,
+        progress: ProgressCallback | None = None,
+    ) -> tuple[Map, ...]:
+        """Sort a mixture by its molecules, and make an ab initio map of each, from no reference.
+
+        Parameters
+        ----------
+        images : Stack, or array of shape (n, y, x)
+            The particles; usually those that the model was fitted on.
+        count : int, default 2
+            How many maps, up to 8. If there are fewer molecules, a spare map takes the junk.
+        classes : Classes, optional
+            The classes of these images. Particles that were dropped from them go to no map. By
+            default the images are classified.
+        symmetry : str, default "C1"
+            The point group of every map; see `reconstruct`. The sorting itself uses none.
+        seed : int, default 0
+            The same seed gives the same maps.
+        client : distributed.Client, optional
+            Runs the passes over all images on its Dask cluster.
+        progress : callable, optional
+            Called as `progress(stage, done, total)`; see `fit`.
+
+        Returns
+        -------
+        tuple of Map
+            `count` maps, the one with the most particles first. Each has a radius of its own, and
+            is judged on its own: check its `reliable`. One with under 200 particles has no
+            density. The columns `map` and `probability` of `Map.table` say where a particle went.
+
+        Raises
+        ------
+        ValueError
+            If the images do not suit the model, the classes are of other images, an option cannot
+            be used, or there are under 200 good particles.
+
+        Warns
+        -----
+        UserWarning
+            With each reason to doubt a map.
+
+        Examples
+        --------
+        >>> first, second = model.separate(stack, count=2, classes=classes)
+        >>> is_in_first = first.table["map"] == 1
+        """
+        settings, stack = MixtureSettings(symmetry, seed, maps=count), as_stack(images)
+        runner = runner_for(progress, client)
+        project = self._classified(stack, classes, settings.seed, runner)[0]
+        project = SEPARATE(SEPARATE.configured(project, settings), runner)
+        saved, rounds = (
+            SavedProject.of(project, embeds=False),
+            MixtureRounds(project.rounds, 0).by_map,
+        )
+        maps = tuple(
+            Map(replace(saved, current=rounds.get(number, 0)), (*stack.files,), number)
+            for number in range(1, settings.maps + 1)
+        )
+        for number, solid in enumerate(maps, 1):
+            warn_of_doubts(f"{stack.name}, map {number}", solid._found.notes)
+        return maps
+
+    def _classified(
+        self, stack: Stack, classes: Classes | None, seed: int, runner: Runner
+    ) -> tuple[Project, SavedProject]:
+        """Return a project with the given classes or with new ones, and all work that led to it."""
+        check_geometry(self._fitted, stack)
+        check_ctf(self._fitted, stack)
+        if classes is not None:
+            fault = "the classes are of other images. Leave them out."
+            return project_on(classes._saved, stack, fault), classes._saved
+        project = CLASSIFY.configured(self._project_on(stack), ClassSettings(seed=seed))
+        project = CLASSIFY(project, runner)
+        return project, SavedProject.of(project, embeds=False)
 
     def _project_on(self, images: ImageData) -> Project:
         project = FIT.configured(Project(as_stack(images)), self._fitted.settings)

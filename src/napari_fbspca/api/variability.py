@@ -225,6 +225,8 @@ def project_on(
 ) -> Project:
     """Join a result to its images. Raise `InputError` unless they are its own, in its order."""
     stack, known = as_stack(images), saved.round.particles
+    if saved.round.map_number and (whole := saved.on(stack)):  # A map of a mixture takes its own.
+        return whole
     if (project := saved.alone_on(stack)) is None or known is None:
         raise InputError(f"{stack.name}: {fault}")
     if (found := match(known, fingerprint_of(stack))).is_any and not found.is_in_order:

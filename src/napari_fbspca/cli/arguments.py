@@ -7,7 +7,7 @@ from typing import Any
 from napari_fbspca.core.pca.choice import FilterChoice
 from napari_fbspca.options import options_of
 from napari_fbspca.pipeline.classes.settings import ClassSettings
-from napari_fbspca.pipeline.maps.settings import MapSettings
+from napari_fbspca.pipeline.maps.settings import MapSettings, MixtureSettings
 from napari_fbspca.pipeline.preprocessing.settings import FitSettings
 
 _WHOLE_IMAGES = "MRC, TIFF or PNG files, folders, a list of micrographs (.star) or a project (.npz)"
@@ -60,6 +60,15 @@ def build_parser() -> ArgumentParser:
     add = _add_particle_outputs(reconstruct, "angles and shift")
     add("--save-model", type=Path, metavar="MODEL", help="model, classes and map together (.npz)")
     add("--half-maps", action="store_true", help="NAME_half1.mrc and NAME_half2.mrc, unfiltered")
+    add("--flip-hand", action="store_true", help="write the mirror image, with its poses")
+    maps = options_of(MixtureSettings)["maps"]
+    reconstruct.add_argument(
+        maps.flag,
+        type=int,
+        default=SUPPRESS,
+        metavar=maps.metavar,
+        help=f"{maps.description} They are NAME_1.mrc and so on (default: 1).",
+    )
     _add_measure(commands)
     _add_repeat(commands)
     for job in denoise, reconstruct, _add_variability(commands):

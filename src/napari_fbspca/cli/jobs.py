@@ -13,7 +13,7 @@ from napari_fbspca.cli.outputs import ProgressBar
 from napari_fbspca.core.classes.confidence import MIN_CONFIDENCE
 from napari_fbspca.core.pca.choice import FilterChoice
 from napari_fbspca.errors import InputError, about
-from napari_fbspca.io.images.writing import check_map_name, check_stack_name
+from napari_fbspca.io.images.writing import check_stack_name
 from napari_fbspca.io.notes import warn_of_doubts
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Classification
@@ -25,7 +25,6 @@ from napari_fbspca.pipeline.classes.exports import (
     export_table,
 )
 from napari_fbspca.pipeline.classes.settings import ClassSettings
-from napari_fbspca.pipeline.maps.files import export_half_maps, export_map, half_map_files
 from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
 from napari_fbspca.pipeline.maps.settings import MapSettings
 from napari_fbspca.pipeline.particle_table import HasColumns
@@ -41,12 +40,12 @@ from napari_fbspca.project.report.page import write_report
 from napari_fbspca.project.rounds import Method, Round, Selection
 from napari_fbspca.project.saved import SavedProject, is_project_file
 from napari_fbspca.project.state import Project
-from napari_fbspca.project.steps import CLASSIFY, FIND_MODES, FIT, RECONSTRUCT, STEPS, Step
+from napari_fbspca.project.steps import CLASSIFY, FIND_MODES, FIT, STEPS, Step
 from napari_fbspca.wording import counted
 
 
 @contextmanager
-def _running(arguments: Namespace) -> Iterator[Runner]:
+def running(arguments: Namespace) -> Iterator[Runner]:
     with ProgressBar() as progress, runner_at(arguments.scheduler, progress) as runner:
         yield runner
 
@@ -59,7 +58,7 @@ def denoise(arguments: Namespace) -> None:
     outputs.warn_of_misleading_suffix(arguments.save_model, ".npz")
     method, choice = _chosen_denoising(arguments, project.round)
     inputs.check_options(arguments, stack)
-    with _running(arguments) as runner:
+    with running(arguments) as runner:
         saved, last = inputs.load_model(arguments, runner), STEPS.get(method, FIT)
         if saved and saved.round.members:  # All of FILE is denoised, not a round's selection.
             saved = replace(saved, rounds={0: saved.round.alone()}, current=0)
@@ -131,15 +130,15 @@ def classify(arguments: Namespace) -> None:
         check_stack_name(path)
     outputs.check_particle_outputs(arguments, project, *stacks)
     inputs.check_options(arguments, project.stack)
-    with _running(arguments) as runner:
+    with running(arguments) as runner:
         saved = inputs.load_model(arguments, runner)
         project = FIT.ensured(inputs.configured(arguments, project, saved, CLASSIFY), runner)
         warn_of_doubts(project.stack.name, project.fitted.ctf_warnings)
         project = CLASSIFY.ensured(project, runner)
         if arguments.min_confidence is not None or project.round.selection is None:
-            project = project.edited(selection=Selection(threshold=_least_confidence(arguments)))
+            project = project.edited(selection=Selection(threshold=least_confidence(arguments)))
         classes, stack = project.classes, project.stack
-        _save(arguments, arguments.output, project, classes.assignments, runner)
+        save_work(arguments, arguments.output, project, classes.assignments, runner)
         remarks = [classes.summary]
         if arguments.averages:
             remarks += export_averages(arguments.averages, classes, stack, runner)
@@ -149,39 +148,9 @@ def classify(arguments: Namespace) -> None:
             export_deviations(arguments.deviations, classes)
         if arguments.aligned:
             remarks += export_aligned(arguments.aligned, classes, stack, runner)
-        remarks += _select(arguments, project.selected, runner)
+        remarks += write_selection(arguments, arguments.select, project.selected, runner)
     counts = {"classes": len(classes.counts), "selected": int(project.round.mask.sum())}
     outputs.summarise(arguments, started, project, remarks, has_output=True, **counts)
-
-
-def reconstruct(arguments: Namespace) -> None:
-    started, project = time.perf_counter(), inputs.open_input(arguments)
-    check_map_name(arguments.output)
-    halves = half_map_files(arguments.output) if arguments.half_maps else []
-    outputs.check_particle_outputs(arguments, project, arguments.save_model, *halves)
-    outputs.warn_of_misleading_suffix(arguments.save_model, ".npz")
-    inputs.check_options(arguments, project.stack)
-    with _running(arguments) as runner:
-        saved = inputs.load_model(arguments, runner)
-        project = inputs.configured(arguments, project, saved, RECONSTRUCT)
-        project = RECONSTRUCT.ensured(project, runner)
-        found, stack = project.map, project.stack
-        if found.density is None:
-            raise InputError(f"{stack.name}: {found.summary}")
-        warn_of_doubts(stack.name, found.notes)
-        export_map(arguments.output, found)
-        if halves:
-            export_half_maps(halves, found)
-        project = project.edited(method=Method.MAP)
-        _save(arguments, arguments.save_model, project, found.poses, runner)
-        chosen = found.posed(stack).select(found.poses.confidence >= _least_confidence(arguments))
-        remarks = [*found.notes, *_select(arguments, chosen, runner)]
-    figures = {
-        "resolution": found.resolution,
-        "reliable": found.is_reliable,
-        "selected": len(chosen),
-    }
-    outputs.summarise(arguments, started, project, remarks, has_output=True, **figures)
 
 
 def variability(arguments: Namespace) -> None:
@@ -197,7 +166,7 @@ def variability(arguments: Namespace) -> None:
         raise InputError("--labels is for 2D; --symmetry and --reference need --3d. Leave one out.")
     mask = arguments.mask and read_mask(arguments.mask, is_3d=arguments.in_3d)
     settings = ModeSettings(arguments.in_3d, arguments.labels and tuple(arguments.labels))
-    with _running(arguments) as runner:
+    with running(arguments) as runner:
         saved, basis = inputs.load_model(arguments, runner), FIND_MODES.needs(settings)
         project = basis.ensured(inputs.configured(arguments, project, saved, basis), runner)
         if project.round.selection is None:
@@ -208,7 +177,7 @@ def variability(arguments: Namespace) -> None:
             project = FIND_MODES(FIND_MODES.configured(project, settings), runner, mask=mask)
         found, name, remarks = project.modes, project.stack.name, [*project.modes.notes]
         warn_of_doubts(name, found.notes)
-        _save(arguments, arguments.save_model, project, found, runner)
+        save_work(arguments, arguments.save_model, project, found, runner)
         if arguments.mode > max(1, len(found)):
             raise InputError(f"{name}: there is no mode {arguments.mode}. {found.summary}")
         if len(found):
@@ -224,7 +193,7 @@ def repeat(arguments: Namespace) -> None:
     started, opened = time.perf_counter(), inputs.opened_files(arguments)
     outputs.check_project_name(arguments.output)
     outputs.check_outputs(arguments, None)
-    with _running(arguments) as runner:
+    with running(arguments) as runner:
         done = SavedProject.load(arguments.project, runner)
         if FIT.name not in done.round.results:
             raise InputError(f"{arguments.project}: it has no result to repeat. Press Run first.")
@@ -235,16 +204,16 @@ def repeat(arguments: Namespace) -> None:
         project, remarks = repeating.repeat(done, opened, inputs.given_optics(arguments), runner)
         warn_of_doubts(project.stack.name, remarks)
         outputs.check_outputs(arguments, project)
-        _save(arguments, arguments.output, project, None, runner)
+        save_work(arguments, arguments.output, project, None, runner)
     remarks += [found.summary for found in (project.round.classes, project.round.map) if found]
     outputs.summarise(arguments, started, project, remarks)
 
 
-def _least_confidence(arguments: Namespace) -> float:
+def least_confidence(arguments: Namespace) -> float:
     return float(MIN_CONFIDENCE if arguments.min_confidence is None else arguments.min_confidence)
 
 
-def _save(
+def save_work(
     arguments: Namespace,
     path: Path | None,
     project: Project,
@@ -261,9 +230,11 @@ def _save(
         write_report(arguments.report, project, runner)
 
 
-def _select(arguments: Namespace, chosen: Stack, runner: Runner) -> list[str]:
-    """Write the chosen particles if --select is given, and return remarks for the user."""
+def write_selection(
+    arguments: Namespace, path: Path | None, chosen: Stack, runner: Runner
+) -> list[str]:
+    """Write the chosen particles if there is a path, and return remarks for the user."""
     remarks = [f"Selected: {counted(len(chosen), 'particle')}."]
-    if arguments.select:
-        remarks += export_selection(arguments.select, chosen, runner, overwrite=arguments.overwrite)
+    if path:
+        remarks += export_selection(path, chosen, runner, overwrite=arguments.overwrite)
     return remarks

@@ -75,7 +75,7 @@ def summarise(
     remarks: list[str],
     *,
     has_output: bool = True,
-    **more: float,
+    **more: object,
 ) -> None:
     """Print a job's summary as text, or with --json as JSON, to which `more` adds figures."""
     seconds, fitted = time.perf_counter() - started, project.fitted

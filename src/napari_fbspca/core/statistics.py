@@ -19,6 +19,15 @@ MAD_TO_DEVIATION = 1.4826
 LEVEL = 0.95  # The probability with which an interval holds the truth.
 
 
+def spread_rows(length: int, count: int) -> Array:
+    """Return at most `count` indices, drawn evenly from all over so many rows."""
+    count = min(count, length)
+    # Steps of the golden ratio cannot fall in with a period of the data.
+    jitter = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
+    bounds = np.arange(count + 1) * length // max(1, count)
+    return np.asarray(bounds[:-1] + (jitter * np.diff(bounds)).astype(int))
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A number or an array of numbers, with what its confidence interval is made from."""

@@ -10,6 +10,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
+from napari_fbspca.core.statistics import spread_rows
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.arrays import ArraySource
@@ -264,12 +265,7 @@ class Stack:
 
     def spread(self, count: int) -> "Stack":
         """Return a stack of at most `count` images, drawn evenly from all over this one."""
-        if count >= len(self):
-            return self
-        # Steps of the golden ratio cannot fall in with a period of the data.
-        jitter = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
-        bounds = np.arange(count + 1) * len(self) // count
-        return self.select(bounds[:-1] + (jitter * np.diff(bounds)).astype(int))
+        return self if count >= len(self) else self.select(spread_rows(len(self), count))
 
     def portable(self) -> "Stack":
         """Return this stack in the form that pickles smallest, for a worker on a cluster.

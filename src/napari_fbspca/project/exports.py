@@ -19,7 +19,7 @@ from napari_fbspca.pipeline.classes.exports import (
     selection_files,
     write_indices,
 )
-from napari_fbspca.pipeline.maps.files import export_half_maps, export_map
+from napari_fbspca.pipeline.maps.files import export_both_maps, export_half_maps
 from napari_fbspca.pipeline.pca import exports
 from napari_fbspca.pipeline.pca.model_file import save_model
 from napari_fbspca.pipeline.running.runner import Runner
@@ -105,6 +105,10 @@ def _save_poses(path: Path, project: Project, runner: Runner) -> list[str]:
     return export_selection(path, used, runner, overwrite=path.exists())
 
 
+def _save_map(path: Path, project: Project, runner: Runner) -> list[str]:
+    return export_both_maps(path, project.map, overwrite=path.exists(), inputs=project.files)
+
+
 def _save_half_maps(path: Path, project: Project, runner: Runner) -> list[str]:
     """Write both half maps. The second is named like `path`, with half2 for half1."""
     if "half1" not in path.name:
@@ -160,8 +164,7 @@ CLASS_EXPORTS = [
     _selection("Selection as a stack", STACK_SUFFIXES, is_molecular=False),
 ]  # fmt: skip
 MAP_EXPORTS = [
-    Export("3D map", "map", MAP_SUFFIXES,
-           lambda path, p, runner: export_map(path, p.map), _check_map),
+    Export("3D map", "map", MAP_SUFFIXES, _save_map, _check_map),
     Export("Half maps", "half1", MAP_SUFFIXES, _save_half_maps, _check_map),
     Export("Poses for RELION", "poses", (".star",), _save_poses, _check_map),
     Export("Poses as a table", "poses", (".csv",),

@@ -15,6 +15,7 @@ from napari_fbspca.io.picks.micrographs import are_micrographs
 from napari_fbspca.io.stack import Opened
 from napari_fbspca.options import flags_for
 from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.project.mixture import MixtureRounds
 from napari_fbspca.project.picking import Picking
 from napari_fbspca.project.rounds import Method, Round, Selection
 from napari_fbspca.project.saved import SavedProject
@@ -48,8 +49,8 @@ def repeat(
             "Give particles or coordinates."
         )
     for place, own in enumerate(lineage(done.rounds, done.current)):
-        is_sorted = place and project.round.has_selection
-        project = (project.continued() if is_sorted else project).edited(name=own.name)
+        project = (_gone_on(project, own) if place else project).edited(name=own.name)
+        number = project.current
         if len(own.left_out):
             notes.append(Doubt(f"In {own.name}, a lasso had dropped particles. Draw it again."))
         for name, step in STEPS.items():
@@ -60,12 +61,24 @@ def repeat(
                 continue
             settings = result.settings
             settings = replace(settings, labels=None) if step is FIND_MODES else settings
-            project = step(step.configured(project, settings), runner)
+            project = step.ensured(step.configured(project, settings), runner).switched(number)
             if step is CLASSIFY and own.selection:
                 project = project.edited(selection=_selected_like(own, project, notes))
         project = project.edited(choice=own.choice, method=own.method)
         project = project.edited(conditions=own.conditions, cuts=own.cuts)
     return project, notes
+
+
+def _gone_on(project: Project, like: Round) -> Project:
+    """Go to the round that stands for one of another project: a map's, or the selection's."""
+    if like.map_number is None:
+        return project.continued() if project.round.has_selection else project
+    mixture = MixtureRounds(project.rounds, project.current)
+    if project.round.mixture is None:  # The other project has been classified again since.
+        raise InputError(f"{like.name}: its separation is gone. Repeat from its parent's round.")
+    if like.map_number not in mixture.by_map:
+        raise InputError(f"{project.images.name}: {mixture.separation.summary}")
+    return project.switched(mixture.by_map[like.map_number])
 
 
 def _opened_like(done: SavedProject, opened: Opened, optics: Optics) -> Project:

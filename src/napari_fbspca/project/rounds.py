@@ -17,6 +17,7 @@ from napari_fbspca.io.conditions import Conditions
 from napari_fbspca.pipeline.classes.classification import Assignments, Classification
 from napari_fbspca.pipeline.maps.reconstruct import confident
 from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
+from napari_fbspca.pipeline.maps.separation import Separation
 from napari_fbspca.pipeline.measuring.measurements import Measurements
 from napari_fbspca.pipeline.particle_table import HasColumns
 from napari_fbspca.pipeline.pca.denoise import Denoiser
@@ -74,7 +75,7 @@ class Method(StrEnum):
 class Result:
     """What a step has computed, with all that it takes to tell whether that still holds."""
 
-    value: Any  # a FittedPCA, Classification, Reconstruction, Modes or Measurements
+    value: Any  # a FittedPCA, Classification, Reconstruction, Modes, Measurements or Separation
     settings: Any
     particles: Fingerprint  # those that it was made from
     checksum: int  # their `pixel_checksum`
@@ -90,6 +91,7 @@ class Members:
     keys: Array  # (n,) as in the `Fingerprint` of all particles
     origins: Array | None  # (n, 2) the centres that the classes have found: right and down, in px
     number: int  # of the round, from 2
+    map_number: int | None = None  # from 1, if they are those of one map of the parent's mixture
 
 
 @final
@@ -121,6 +123,16 @@ class Round:
     def alone(self) -> Self:
         """Return this round as a first one, for a stack that has only its particles."""
         return replace(self, parent=None, members=None)
+
+    def apart(self) -> Self:
+        """Return this round as one that is no map of its parent's mixture."""
+        if self.map_number is None or self.members is None:
+            return self
+        return replace(self, members=replace(self.members, map_number=None))
+
+    @property
+    def map_number(self) -> int | None:
+        return self.members.map_number if self.members else None
 
     def rescaled(self, pixel_size: float | None) -> Self:
         """Return this round with its fit, classes and measurements for another pixel size, in Å.
@@ -165,6 +177,10 @@ class Round:
         return cast(Reconstruction | None, self.value("map"))
 
     @property
+    def mixture(self) -> Separation | None:
+        return cast(Separation | None, self.value("mixture"))
+
+    @property
     def modes(self) -> Modes | None:
         return cast(Modes | None, self.value("modes"))
 
@@ -197,6 +213,20 @@ class Round:
             return np.asarray(confident(self.classes) & ~self.is_left_out)
         return self.mask
 
+    @property
+    def unsorted(self) -> Array:
+        """A mask of the particles for a separation: all, but for those that the user has dropped.
+
+        The confidence compares a particle with all others, so it would drop a lighter molecule.
+        """
+        chosen, found = self.selection or Selection(), self.results["classes"].value.assignments
+        automatic = Selection.proposed(found), Selection(threshold=MIN_CONFIDENCE)
+        is_untouched = chosen.region is None and chosen.saved is None
+        is_untouched &= (chosen.dropped, chosen.threshold) in [
+            (s.dropped, s.threshold) for s in automatic
+        ]
+        return ~self.is_left_out if is_untouched else self.mask
+
     def in_rows_of_classes(self, mask: Array) -> Array:
         """Turn a mask of the present particles into one of the classified, for a `Selection`."""
         found = self.match_of("classes")
@@ -221,6 +251,7 @@ class Round:
         """
         known = self.classes.assignments.columns() if self.classes else {}
         known |= {} if self.modes is None else self.modes.columns()
+        known |= self.mixture.memberships.columns() if self.mixture else {}
         poses = self.map.poses.columns() if self.map and self.map.density else {}
         return known | {"map_" * (name in known) + name: values for name, values in poses.items()}
 

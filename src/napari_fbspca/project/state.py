@@ -32,6 +32,7 @@ from napari_fbspca.project.rounds import Members, Round, Selection
 T = TypeVar("T")
 
 _MOST_UNDOS = 200  # Bounds the results that stay in memory only to be brought back.
+_OF_ONE_ROUND = "modes", "mixture"  # The steps whose settings a later round does not take over.
 
 
 @final
@@ -215,20 +216,24 @@ class Project:
 
     def continued(self) -> Self:
         """Start a round with the kept particles and their centres. It takes over the settings."""
-        kept, number = self.selected, self.stack.round + 1
-        if not len(kept):
+        if not len(kept := self.selected):
             raise InputError("No particle is kept. Keep some first.")
-        rows = rows_of(np.asarray(kept.numbers), np.asarray(self.particles.numbers))
-        keys = fingerprint_of(self.particles).keys[rows]
-        members = Members(keys, kept.metadata.new_origins, number)
-        settings = {name: own for name, own in self.round.settings.items() if name != "modes"}
-        settings["fit"] = replace(self.fitted.settings, radius=None, centre="auto")
-        own = Round(f"round {number}", self.current, members, settings=settings)
-        return self._with_new(replace(own, conditions=self.round.conditions, cuts=self.round.cuts))
+        return self.with_new_round(self.later_round(kept))
 
-    def branched(self) -> Self:
+    def later_round(self, kept: Stack, map_number: int | None = None) -> Round:
+        """Return a later round for some of the current one's particles, without adding it."""
+        rows = rows_of(np.asarray(kept.numbers), np.asarray(self.particles.numbers))
+        keys, number = fingerprint_of(self.particles).keys[rows], self.stack.round + 1
+        members = Members(keys, kept.metadata.new_origins, number, map_number)
+        settings = {n: own for n, own in self.round.settings.items() if n not in _OF_ONE_ROUND}
+        settings["fit"] = replace(self.fitted.settings, radius=None, centre="auto")
+        name = f"round {number}" if map_number is None else f"map {map_number}"
+        own = Round(name, self.current, members, settings=settings)
+        return replace(own, conditions=self.round.conditions, cuts=self.round.cuts)
+
+    def branched(self, name: str = "") -> Self:
         """Start a copy of the current round beside it, with its results, to try other settings."""
-        return self._with_new(self.round)
+        return self.with_new_round(replace(self.round.apart(), name=name or self.round.name))
 
     def without_round(self) -> Self:
         """Remove the current round, and all that came from it."""
@@ -240,7 +245,7 @@ class Project:
                 rounds[number] = own
         return replace(self, rounds=rounds, current=self.round.parent or 0)
 
-    def _with_new(self, own: Round) -> Self:
+    def with_new_round(self, own: Round) -> Self:
         """Add a round under a name that no other has, and make it the current one."""
         taken, stem = {other.name for other in self.rounds.values()}, own.name.split(", branch ")[0]
         names = chain([own.name], (f"{stem}, branch {number}" for number in count(2)))

@@ -23,10 +23,12 @@ from napari_fbspca.pipeline.classes.class_file import pack_classes, unpack_class
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.classes.classify import classify
 from napari_fbspca.pipeline.classes.settings import ClassSettings
+from napari_fbspca.pipeline.maps.describing import as_one_of_several, describe_part
 from napari_fbspca.pipeline.maps.files import pack_map, unpack_map
 from napari_fbspca.pipeline.maps.reconstruct import reconstruct
 from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
-from napari_fbspca.pipeline.maps.settings import MapSettings
+from napari_fbspca.pipeline.maps.separation import Memberships, Separation, separate
+from napari_fbspca.pipeline.maps.settings import FEWEST_PARTICLES, MapSettings, MixtureSettings
 from napari_fbspca.pipeline.measuring.measure import measure
 from napari_fbspca.pipeline.measuring.measurements import (
     Flag,
@@ -312,6 +314,66 @@ class _Reconstruct(Step[MapSettings]):
         )
 
 
+@dataclass(frozen=True, eq=False)
+class _Separated:
+    """A new separation, with the rounds of its maps until they are put into a project."""
+
+    separation: Separation
+    rounds: Sequence[Round]
+
+
+class _Separate(Step[MixtureSettings]):
+    name, title, subject, default = "mixture", "Reconstruct", "The maps are", MixtureSettings()
+
+    def needs(self, settings: MixtureSettings) -> Step[Any]:
+        return CLASSIFY
+
+    def compute(
+        self, project: Project, settings: MixtureSettings, runner: Runner, **extras: Any
+    ) -> Any:
+        stack, classes, offered = project.stack, project.classes, project.round.unsorted
+        memberships, are_junk = separate(stack, classes, offered, settings, runner, **extras)
+        project, notes, rounds = RECONSTRUCT.configured(project, settings.of_each_map), [], []
+        for number, is_junk in enumerate(are_junk, 1):
+            kept, found = classes.centred(stack).select(memberships.maps == number), None
+            if len(kept) >= FEWEST_PARTICLES:
+                own = project.with_new_round(project.later_round(kept, number))
+                told = runner.prefixed(f"Map {number}: ")
+                own = RECONSTRUCT.ensured(own, told, persists=not is_junk, **extras)
+                found = as_one_of_several(own.map, number, is_junk=is_junk)
+                own = RECONSTRUCT.put(own, replace(own.round.results["map"], value=found))
+                rounds.append(replace(own.round, name=f"map {number}"))
+            notes.append(describe_part(number, len(kept), offered.sum(), found, is_junk=is_junk))
+        return _Separated(Separation(memberships, tuple(notes)), rounds)
+
+    def put(self, project: Project, result: Result) -> Project:
+        """Add the rounds of the maps, and go to the largest. Earlier maps stay as plain rounds."""
+        parent, found = project.current, result.value
+        project = super().put(project, replace(result, value=found.separation))
+        rounds = {
+            n: own.apart() if own.parent == parent else own for n, own in project.rounds.items()
+        }
+        project = replace(project, rounds=rounds)
+        for own in found.rounds:
+            project = project.with_new_round(own)
+        return replace(project, current=max(rounds) + 1) if found.rounds else project
+
+    def pack(self, value: Separation) -> Archive:
+        return Archive({"mixture": {"notes": value.notes}}, {}) | value.memberships.pack("mixture_")
+
+    def unpack(self, archive: Archive, earlier: dict[str, Result], runner: Runner) -> Any:
+        count = len(earlier[CLASSIFY.name].value.assignments.labels)
+        notes = tuple(map(str, archive.header["mixture"]["notes"]))
+        return Separation(Memberships.unpack(archive, count, "mixture_"), notes)
+
+    def methods(self, own: Round) -> str:
+        settings = own.results[self.name].settings
+        return (
+            f"They were dealt out to {counted(settings.maps, 'map')}, which were learnt together "
+            f"from random shapes [ab initio] (seed {settings.seed})."
+        )
+
+
 class _FindModes(Step[ModeSettings]):
     name, title, subject, default = "modes", "Find modes", "The modes are", ModeSettings()
 
@@ -372,9 +434,9 @@ class _Measure(Step[NoSettings]):
 
 
 FIT, CLASSIFY, RECONSTRUCT, FIND_MODES = _Fit(), _Classify(), _Reconstruct(), _FindModes()
-MEASURE = _Measure()
+MEASURE, SEPARATE = _Measure(), _Separate()
 STEPS: dict[str, Step[Any]] = {
-    step.name: step for step in (FIT, CLASSIFY, RECONSTRUCT, FIND_MODES, MEASURE)
+    step.name: step for step in (FIT, CLASSIFY, RECONSTRUCT, FIND_MODES, MEASURE, SEPARATE)
 }
 """All steps by their names, each after those that it needs."""
 

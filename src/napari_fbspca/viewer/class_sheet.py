@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 from functools import cached_property
+from string import ascii_uppercase
 from typing import Self
 
 import numpy as np
@@ -34,6 +35,7 @@ class Order(StrEnum):
 
     RESOLUTION = auto()
     COUNT = auto()
+    LIKENESS = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,8 @@ class ClassTile:
     picture: Array  # (side, side, 3) bytes; or several such squares, side by side
     remark: str = ""  # the caption's right part: the resolution, "empty" or "no class"
     titles: Sequence[str] = ()  # of the picture's squares, in a line above them
+    group: str = ""  # the letter of the classes that can show one molecule, if there are others
+    rank: int = 0  # its place in the order of likeness
 
     def cell(self, *, dropped: bool | None) -> Plate:
         """Return the picture with its frame, its class number and its caption.
@@ -85,7 +89,14 @@ class ClassTile:
             Label(self.remark, y, width + 1.5 * unit, size, "right"),
         ]
         if self.label >= 0:  # It has the number by which the tables know it.
-            number = Label(str(self.label), top + 3 * unit, width + unit, size, "right", "yellow")
+            number = Label(
+                f"{self.group} {self.label}".strip(),
+                top + 3 * unit,
+                width + unit,
+                size,
+                "right",
+                "yellow",
+            )
             labels.append(number)
         for place, title in enumerate(self.titles):
             labels.append(Label(title, 4 * unit, 2 * unit + (place + 0.5) * side, 0.8 * size))
@@ -118,11 +129,25 @@ def tiles_of(
     pictures = class_pictures(classes, stack, side, runner)
     facts = zip(classes.counts.tolist(), pictures, classes.resolution_labels(ruler), strict=True)
     tiles = [ClassTile(label, *own) for label, own in enumerate(facts)]
+    letters = ascii_uppercase if len(classes.groups) > 1 else [""]
+    members = [(letters[n], label) for n, group in enumerate(classes.groups) for label in group]
+    for rank, (letter, label) in enumerate(members):
+        tiles[label] = replace(tiles[label], group=letter, rank=rank)
     blank = np.full(tiles[0].picture.shape if tiles else (_SMALLEST, _SMALLEST, 3), 70, np.uint8)
     for label, name in (EMPTY, "empty"), (NO_CLASS, "no class"):
         if count := int(np.sum(classes.assignments.labels == label)):
             tiles.append(ClassTile(label, count, blank, name))
     return tiles
+
+
+def with_pictures(tiles: Sequence[ClassTile], averages: Array, radius: float) -> list[ClassTile]:
+    """Return the tiles with other (classes, y, x) averages on them."""
+    return [
+        replace(tile, picture=thumbnail(averages[tile.label], radius, len(tile.picture)))
+        if tile.label >= 0
+        else tile
+        for tile in tiles
+    ]
 
 
 def deviation_tiles(
@@ -157,6 +182,8 @@ class ClassSheet:
         """Lay the tiles out in as many columns as show them largest in this room."""
         if order is Order.COUNT:
             tiles = sorted(tiles, key=lambda tile: (tile.label < 0, -tile.count))
+        elif order is Order.LIKENESS:
+            tiles = sorted(tiles, key=lambda tile: (tile.label < 0, tile.rank))
         return cls(tiles, Tiling.holding(len(tiles), tiles[0].cell_size, room))
 
     @property

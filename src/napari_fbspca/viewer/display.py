@@ -106,6 +106,7 @@ class Display:
     order: Order = Order.RESOLUTION
     members_of: int = 0  # the class of `Scene.MEMBERS`
     level: float = SURFACE_LEVEL  # of a map's surface, as a fraction of its highest density
+    sharpening: float | None = None  # times the estimated B factor; None for the kind's default
     candidate: int | None = None  # the run that is shown in place of the map
     position: float = 0.5  # along the mode, from 0 to 1
     colouring: Colouring = Colouring.PLAIN

@@ -9,12 +9,16 @@ import numpy as np
 
 from napari_fbspca.core.basis import steering
 from napari_fbspca.core.caching import remembered
+from napari_fbspca.core.maps.volume import SPAN
 from napari_fbspca.core.pca.spectrum import Component, Spectrum
 from napari_fbspca.core.pca.symmetry import symmetry_order
+from napari_fbspca.core.sharpening import Sharpening
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.sheets import thumbnail
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.kinds import CRYO
+from napari_fbspca.lengths import Ruler
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.maps.pictures import ClassComparison, KamCheck, views_picture
 from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
@@ -26,7 +30,13 @@ from napari_fbspca.pipeline.running.runner import Progress, Runner
 from napari_fbspca.pipeline.variability.modes import Modes, weights_at
 from napari_fbspca.project.rounds import Result, Round
 from napari_fbspca.project.state import Project
-from napari_fbspca.viewer.class_sheet import ClassTile, average_tiles, deviation_tiles, tiles_of
+from napari_fbspca.viewer.class_sheet import (
+    ClassTile,
+    average_tiles,
+    deviation_tiles,
+    tiles_of,
+    with_pictures,
+)
 from napari_fbspca.viewer.display import Display, Part, Scene
 from napari_fbspca.viewer.layers import contrast_limits
 from napari_fbspca.viewer.pair_sheet import PairContrast
@@ -129,6 +139,29 @@ class FitPictures:
 
 
 @dataclass(frozen=True, eq=False)
+class ClassPictures:
+    """The tiles of the plain class averages, and what it takes to sharpen them."""
+
+    tiles: list[ClassTile]
+    averages: Array  # (classes, y, x)
+    radius: float  # in their pixels
+    sharpening: Sharpening | None  # None if it is unknown, or the tiles show channels
+
+    @classmethod
+    def of(cls, classes: Classification, stack: Stack, ruler: Ruler) -> Self:
+        tiles, radius = (
+            tiles_of(classes, stack, ruler, Runner()),
+            classes.fitted.geometry.binned_radius,
+        )
+        return cls(tiles, classes.images(), radius, None if stack.channels else classes.sharpening)
+
+    def sharpened(self, amount: float) -> list[ClassTile]:
+        if self.sharpening is None or not amount:
+            return self.tiles
+        return with_pictures(self.tiles, self.sharpening(self.averages, amount), self.radius)
+
+
+@dataclass(frozen=True, eq=False)
 class MapPictures:
     """The voxels of a reconstruction, and its checks."""
 
@@ -137,6 +170,8 @@ class MapPictures:
     views: Array  # a picture of the distribution of viewing directions
     kam: KamCheck | None
     candidates: list[Array]  # the voxels of each independent run
+    sharpening: Sharpening
+    zoom: float  # the size of the voxels that the sharpening is for, over that of `voxels`
 
     @classmethod
     def of(cls, found: Reconstruction) -> Self:
@@ -144,7 +179,10 @@ class MapPictures:
             raise InputError(found.summary)
         voxels, views = found.density.to_view(VOXELS), views_picture(found)
         candidates = list(found.verdict.volumes(VOXELS)) if found.verdict else []
-        return cls(voxels, _pairs(found), views, KamCheck.of(found), candidates)
+        zoom = SPAN / len(found.density.volume) * (VOXELS - 1) / 2
+        return cls(
+            voxels, _pairs(found), views, KamCheck.of(found), candidates, found.sharpening, zoom
+        )
 
 
 def _pairs(found: Reconstruction) -> list[ClassTile]:
@@ -243,7 +281,22 @@ class View:
             return list(interim)
         if (classes := self.round.classes) is None:
             return []
-        return _counted_tiles(classes, tiles=_tiles(self.round.results["classes"], view=self))
+        pictures = _class_pictures(self.round.results["classes"], view=self)
+        return _counted_tiles(classes, pictures, self.sharpening)
+
+    @property
+    def sharpening(self) -> float:
+        """The multiple of the estimated B factor that is undone in class averages and maps.
+
+        By default that is done only in cryo-EM. Elsewhere the ripples could pass for features.
+        """
+        chosen = self.display.sharpening
+        return float(self.project.fitted.kind.name == CRYO.name) if chosen is None else chosen
+
+    @property
+    def class_pictures(self) -> ClassPictures | None:
+        result = self.round.results.get("classes")
+        return _class_pictures(result, view=self) if result and self.round.classes else None
 
     @property
     def deviation_tiles(self) -> list[ClassTile]:
@@ -266,7 +319,9 @@ class View:
         interim, candidate = self.display.drawn.get(Scene.MAP), self.display.candidate
         if interim is not None or (pictures := self.map) is None:
             return interim
-        return pictures.voxels if candidate is None else pictures.candidates[candidate]
+        if candidate is not None:
+            return pictures.candidates[candidate]
+        return _sharpened_voxels(pictures, self.sharpening)
 
 
 def draw_ahead(project: Project, *, is_provisional: bool = False) -> View | None:
@@ -274,7 +329,7 @@ def draw_ahead(project: Project, *, is_provisional: bool = False) -> View | None
     if project.round.fitted is None:
         return None
     view = View(project, Display(), is_provisional)
-    _ = view.fit, view.tiles, view.deviation_tiles, view.map, view.modes
+    _ = view.fit, view.tiles, view.deviation_tiles, view.voxels, view.modes
     return view
 
 
@@ -303,8 +358,8 @@ def _fit_pictures(result: Result, *, view: View) -> FitPictures:
 
 
 @remembered
-def _tiles(result: Result, *, view: View) -> list[ClassTile]:
-    return tiles_of(view.project.classes, view.project.stack, view.project.ruler, Runner())
+def _class_pictures(result: Result, *, view: View) -> ClassPictures:
+    return ClassPictures.of(view.project.classes, view.project.stack, view.project.ruler)
 
 
 @remembered
@@ -312,10 +367,17 @@ def _deviation_tiles(result: Result, *, view: View) -> list[ClassTile]:
     return deviation_tiles(view.project.classes, view.project.stack, view.project.ruler, Runner())
 
 
-@remembered
-def _counted_tiles(classes: Classification, *, tiles: list[ClassTile]) -> list[ClassTile]:
-    labels = classes.assignments.labels
+@lru_cache(2)
+def _counted_tiles(
+    classes: Classification, pictures: ClassPictures, amount: float
+) -> list[ClassTile]:
+    labels, tiles = classes.assignments.labels, pictures.sharpened(amount)
     return [replace(tile, count=int(np.sum(labels == tile.label))) for tile in tiles]
+
+
+@lru_cache(2)
+def _sharpened_voxels(pictures: MapPictures, amount: float) -> Array:
+    return np.asarray(pictures.sharpening(pictures.voxels[None], amount, pictures.zoom)[0])
 
 
 @remembered

@@ -17,7 +17,7 @@ from napari_fbspca.project.recovery import Autosave
 from napari_fbspca.project.rounds import Method, Result, Round, Selection
 from napari_fbspca.project.saved import SavedProject
 from napari_fbspca.project.state import Change, History, Project
-from napari_fbspca.project.steps import CLASSIFY, FIT, Step
+from napari_fbspca.project.steps import CLASSIFY, FIT, RECONSTRUCT, SEPARATE, Step
 from napari_fbspca.viewer.circles import Circles
 from napari_fbspca.viewer.display import Display, Interlude, Scene
 from napari_fbspca.viewer.layers import (
@@ -225,16 +225,15 @@ class Session:
             after = after.edited(choice=choice)
         if step is CLASSIFY:
             after = after.edited(selection=Selection.proposed(result.value.assignments))
-        display = self._chosen_display.with_drawn(step.name, None)
-        scene = next(
-            (s for s in Scene if s == step.name and display.can_show(s, after.round)), None
-        )
+        role = RECONSTRUCT.name if step is SEPARATE else step.name
+        display = self._displays[before.current] = self._chosen_display.with_drawn(role, None)
+        scene = next((s for s in Scene if s == role and display.can_show(s, after.round)), None)
         if step is CLASSIFY and display.can_show(Scene.DEVIATIONS, after.round):
             is_for_sorting = len(result.value.counts) > 1 and result.settings.symmetry == 1
             scene = scene if is_for_sorting else Scene.DEVIATIONS
-        self.edit(
-            title or step.title, lambda _: after, scene=scene, drawn=display.drawn, candidate=None
-        )
+        for number in after.rounds.keys() - before.rounds.keys():
+            self._displays[number] = Display(scene or self.home, last_sheet=self.home)
+        self.edit(title or step.title, lambda _: after, scene=scene, candidate=None)
         if step is FIT:  # in case the round was not on show when the result came
             list(self.prepare(result))
 

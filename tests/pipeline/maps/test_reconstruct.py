@@ -95,7 +95,8 @@ def test_junk_is_rated_low_and_only_the_rest_is_exported(folder):
 def test_classes_of_another_molecule_are_told_from_the_maps_projections(found):
     assert np.median(ClassComparison.of(found).correlations) > 0.9
     only_strays = np.isin(np.arange(COUNT), np.arange(COUNT)[STRAYS])
-    assert np.dot(*fits_of_sharp_classes(replace(found, selected=only_strays))) < 0.76
+    strays = ClassComparison.of(replace(found, selected=only_strays))
+    assert np.dot(*fits_of_sharp_classes(strays, found.radius)) < 0.76
 
 
 def test_the_map_denoises_best_and_gives_way_where_it_does_not_fit(folder, clean):

@@ -1,8 +1,6 @@
 """Ab initio reconstruction: a coarse density from random starts, by EM on mini-batches.
 
-Particles that are sure of their poses in a wrong shape trap the search in it. So the likelihood is
-tempered: until the last iterations the noise is overstated, which keeps the poses uncertain. A
-start may still end in a wrong shape, so there are several, and held-out particles choose the best.
+A start may end in a wrong shape, so there are several, and held-out particles choose the best.
 
 Without poses, projections fix a density's spherical harmonics of each degree only up to an
 orthogonal matrix. Where a symmetry leaves a degree only one harmonic, that is a sign: a cube
@@ -12,20 +10,24 @@ So a run is also tried from its sibling, which is its shape with that sign rever
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import scipy
 
-from napari_fbspca.core.classes.expectation import ClassSums, expectation
+from napari_fbspca.core.classes.expectation import expectation
 from napari_fbspca.core.classes.learning import explains
-from napari_fbspca.core.maps.maximisation import Likelihood
+from napari_fbspca.core.maps.minibatch import (
+    SETTLING_ITERATIONS,
+    Start,
+    learnt,
+    random_shape,
+    scaled_for_vague_poses,
+)
 from napari_fbspca.core.maps.projector import Projector
 from napari_fbspca.core.maps.reference import Reference
 from napari_fbspca.core.maps.views import GENERIC_DIRECTION
 from napari_fbspca.core.maps.volume import (
-    SHELLS_PER_CYCLE,
     SPAN,
     distances,
     low_passed,
@@ -35,8 +37,7 @@ from napari_fbspca.core.maps.volume import (
     without_spherical_mean,
 )
 from napari_fbspca.core.matching.particles import Particles
-from napari_fbspca.core.matching.search import Matcher
-from napari_fbspca.core.matching.templates import ShiftPrior, Templates
+from napari_fbspca.core.matching.templates import ShiftPrior
 from napari_fbspca.core.types import Array, Mapper, Rotations, Volume
 
 # Random orientations that are tried. Derived: a group looks the same in at least 8 orientations, so
@@ -68,27 +69,12 @@ ITERATIONS = 40
 SIBLING_ITERATIONS = 12
 # A reference is on its symmetry axes if it correlates so well with its rotated copies. Tuned.
 _SYMMETRIC_ENOUGH = 0.9
-# Particles in each E-step. Tuned.
-_MINIBATCH_SIZE = 64
-# So many iterations at the end are not tempered. Tuned.
-_SETTLING_ITERATIONS = 4
-# The log-likelihood that tempering leaves a particle to tell its pose, in nats. Derived: about the
-# logarithm of the number of poses, so that no pose is sure.
-_TEMPERED_NATS = 7
-# The factor by which the sums of earlier mini-batches decay in each iteration. Tuned.
-_MEMORY = 0.5
-# The prior's signal-to-noise ratio in every shell. Tuned: a weak prior, as the band is narrow.
-_SSNR = 10
 # Bounds the held-out particles, which are also at most about an eighth of all.
 _HELD_OUT = 256
 # One shape beats another only by more than so many standard errors of its gain in evidence. Tuned.
 _STANDARD_ERRORS = 2.5
 # The gain must also exceed this fraction of the evidence. Tuned: right runs differ by as much.
 _LEAST_RELATIVE_GAIN = 0.03
-# The low-pass limit of a random start, in cycles per radius. Tuned: it leaves a few lumps.
-_LUMP_CYCLES = 2
-# The radius at which a random start fades out, as a fraction of the particle's. Tuned.
-_START_RADIUS = 0.7
 
 
 def on_its_axes(volume: Volume, group: Rotations, rng: np.random.Generator) -> Volume:
@@ -227,9 +213,9 @@ class AbInitio:
 
     def from_random(self, projector: Projector, shifts: ShiftPrior, count: int) -> list[Candidate]:
         """Return the best of `count` random starts for each half set."""
-        blank = self._blank(projector, shifts)
+        blank = self.blank(projector, shifts)
         return self._best(
-            [[self._random(blank) for _ in range(count)] for _ in self.halves], ITERATIONS
+            [[self.random(blank) for _ in range(count)] for _ in self.halves], ITERATIONS
         )
 
     def symmetric(self, projector: Projector, asymmetric: Sequence[Candidate]) -> list[Candidate]:
@@ -241,7 +227,7 @@ class AbInitio:
         for shape in asymmetric:
             volume = on_its_axes(shape.reference.volume, projector.views.group, self.rng)
             upright = replace(shape.reference, projector=projector, volume=volume)
-            starts.append([upright, *(self._random(upright) for _ in range(SYMMETRIC_STARTS - 1))])
+            starts.append([upright, *(self.random(upright) for _ in range(SYMMETRIC_STARTS - 1))])
         return self._best(starts, ITERATIONS)
 
     def siblings(self, shapes: Sequence[Candidate]) -> list[Candidate]:
@@ -257,10 +243,12 @@ class AbInitio:
         volume = positive(sampled(low_passed(volume, FIRST_CYCLES), positions(projector.side)))
         if asymmetry(volume, projector.views.group) > 1 - _SYMMETRIC_ENOUGH:
             volume = on_its_axes(volume, projector.views.group, self.rng)
-        start = self._scaled_for_vague_poses(replace(self._blank(projector, shifts), volume=volume))
-        return self._best([[start] for _ in self.halves], 2 * _SETTLING_ITERATIONS)
+        start = scaled_for_vague_poses(
+            replace(self.blank(projector, shifts), volume=volume), self.held_out
+        )
+        return self._best([[start] for _ in self.halves], 2 * SETTLING_ITERATIONS)
 
-    def _blank(self, projector: Projector, shifts: ShiftPrior) -> Reference:
+    def blank(self, projector: Projector, shifts: ShiftPrior) -> Reference:
         """Return a reference with a density of zero and the initial noise model."""
         # All of the particles' power counts as noise, which down-weights ice and blurs poses.
         noise = Particles.joined([h[:500] for h in self.halves]).power(projector.band).mean(axis=0)
@@ -269,56 +257,15 @@ class AbInitio:
     def _best(self, starts: Sequence[Sequence[Reference]], iterations: int) -> list[Candidate]:
         """Run mini-batch EM from each half set's starts, and return the likeliest of each half."""
         owners = [half for half, own in enumerate(starts) for _ in own]
-        states = [_State(start, None) for own in starts for start in own]
-        for left in reversed(range(iterations)):
-            halves = (self.halves[owner] for owner in owners)
-            batches = [half[self.rng.permutation(len(half))[:_MINIBATCH_SIZE]] for half in halves]
-            work = list(zip(states, batches, strict=True))
-            states = list(self.mapper(partial(_em_iteration, left >= _SETTLING_ITERATIONS), work))
-            self.on_iteration(states[0].reference.volume)
+        flat = [Start(self.halves[half], [one]) for half, own in enumerate(starts) for one in own]
+        ends = learnt(flat, iterations, self.rng, self.mapper, self.on_iteration)
         judged = [
-            Candidate.judged(half, state.reference, self.held_out, self.mapper)
-            for half, state in zip(owners, states, strict=True)
+            Candidate.judged(half, end.references[0], self.held_out, self.mapper)
+            for half, end in zip(owners, ends, strict=True)
         ]
         by_half = ([one for one in judged if one.half == half] for half in range(len(starts)))
         return [max(own, key=lambda one: one.score) for own in by_half]
 
-    def _random(self, like: Reference) -> Reference:
-        """Return a random start: a few lumps, just dense enough to give a particle a vague pose."""
-        radii = distances(like.projector.side)
-        lumps = low_passed(self.rng.standard_normal(radii.shape, np.float32), _LUMP_CYCLES)
-        volume = positive(lumps) * np.exp(-((radii.clip(0, 1) / _START_RADIUS) ** 4))
-        return self._scaled_for_vague_poses(replace(like, volume=volume))
-
-    def _scaled_for_vague_poses(self, start: Reference) -> Reference:
-        """Scale a density so that a particle gains `_TEMPERED_NATS` by its true pose."""
-        nats = max(_nats_for_poses(start.templates, self.held_out), 1e-20)
-        return replace(start, volume=start.volume * np.float32(np.sqrt(_TEMPERED_NATS / nats)))
-
-
-class _State(NamedTuple):
-    reference: Reference
-    sums: ClassSums | None  # of the earlier mini-batches, decayed
-
-
-def _em_iteration(is_tempered: bool, work: tuple[_State, Particles]) -> _State:
-    """Do one E-step on a mini-batch, tempered if asked, and one M-step with positivity."""
-    (reference, earlier), minibatch = work
-    projector, templates = reference.projector, reference.templates
-    temperature = (
-        max(1, _nats_for_poses(templates, minibatch) / _TEMPERED_NATS) if is_tempered else 1
-    )
-    tempered = replace(templates, noise=temperature * templates.noise)
-    matches = Matcher.of(tempered).quick()(minibatch)
-    sums = ClassSums.of(minibatch, tempered, matches).scaled(temperature)
-    sums = sums if earlier is None else earlier.scaled(_MEMORY) + sums
-    ssnr = np.full(int(SHELLS_PER_CYCLE * projector.band.cycles) + 1, _SSNR)
-    volume = Likelihood.of(reference, sums).maximum(ssnr, reference.volume, is_positive=True)
-    return _State(replace(reference, volume=volume), sums)
-
-
-def _nats_for_poses(templates: Templates, particles: Particles) -> float:
-    """Return the log-likelihood that a particle gains by its true pose over the mean template."""
-    weighted = particles.weighted(templates.band, templates.noise)
-    variances = templates.class_priors @ np.abs(templates.expansions - templates.mean) ** 2
-    return float(variances @ templates.band.precisions(weighted.precisions.mean(axis=0)) / 2)
+    def random(self, like: Reference) -> Reference:
+        """Return a random start with the projector, noise and shift prior of `like`."""
+        return random_shape(like, self.held_out, self.rng)

@@ -1,6 +1,7 @@
 """The result of a 2D classification, and denoising by its class averages."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -8,12 +9,14 @@ import numpy as np
 from napari_fbspca.core.basis.steering import mirror, steer
 from napari_fbspca.core.classes.averages import Averages
 from napari_fbspca.core.classes.confidence import EMPTY, NO_CLASS
+from napari_fbspca.core.classes.groups import grouped
 from napari_fbspca.core.classes.residual import ResidualFilter
 from napari_fbspca.core.grid import blank_wrapped, embed
 from napari_fbspca.core.maps.reference import Projections
 from napari_fbspca.core.matching.band import Band
 from napari_fbspca.core.matching.matches import POSE_NATS, Matches
 from napari_fbspca.core.pca.moments import Observed
+from napari_fbspca.core.sharpening import Sharpening
 from napari_fbspca.core.types import Array, Coefficients, Expansions, Images
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.lengths import Ruler
@@ -35,6 +38,9 @@ _DRAWN_AT_ONCE = 64  # Bounds how many averages are synthesised at a time.
 # Tuned: the least band limit of the averages, in cycles per radius. At this frequency an angular
 # error of 2° already blurs the rim.
 _AVERAGED_CYCLES = 20
+# Averages are sharpened up to this fraction of the frequency of their resolution. Nearer to that
+# they are damped for their noise, and sharpening would undo it.
+_SURE_FRACTION = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +180,21 @@ class Classification:
         if self.averages is None:
             return np.zeros((0, *self.fitted.geometry.binned_shape), np.float32)
         return class_images(self.preprocessor, self.averages.coefficients)
+
+    @cached_property
+    def sharpening(self) -> Sharpening | None:
+        """The estimated B factor of the sharper half of `images`, or None without a resolution."""
+        if self.averages is None or not np.isfinite(sizes := self.averages.resolutions).any():
+            return None
+        best, size = sizes <= np.nanmedian(sizes), self.fitted.pixel_size
+        limit = _SURE_FRACTION / float(np.median(sizes[best]))
+        pixel = size or self.fitted.geometry.binning
+        return Sharpening.of(self.images()[best], limit, pixel, "Å" if size else "px")
+
+    @cached_property
+    def groups(self) -> list[Array]:
+        """The labels of the classes that can show one molecule, by group; see `grouped`."""
+        return [] if self.averages is None else grouped(self.averages.templates)
 
     @property
     def is_examined(self) -> bool:

@@ -1,6 +1,6 @@
 """Judging whether a map is reliable, and writing the notes that describe it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -23,8 +23,12 @@ from napari_fbspca.wording import counted
 
 UNRELIABLE = "This map is not reliable."
 _UNLIKE_CLASSES = (
-    "Many class averages look like no projection of the map. Drop the classes of other molecules, "
-    "or try another seed."
+    "Many class averages look like no projection of the map. If they show another molecule, make "
+    "two maps (--maps 2). If they are junk, drop them. Otherwise try another seed."
+)
+_MIXED = (
+    "The particles look mixed: about {}% of them show another molecule than the rest. Make two "
+    "maps (--maps 2)."
 )
 
 # If no runs agree, the resolution is no finer than where the FSC between the likeliest run and its
@@ -61,25 +65,45 @@ _CLEAR = 10
 _UNLIKE = 0.6
 # A warning is given if such classes hold over this fraction of the sharp classes' members. Tuned.
 _MOST_UNLIKE = 0.2
+# The smallest share of the particles for which a second molecule is sought. Junk and rare views
+# make up less.
+_LEAST_MINORITY = 0.1
+# Classes hint at another molecule under this fraction of the fit of the upper quartile. Tuned: six
+# pure sets, three of them real, have 0.93 or more, and four simulated mixtures 0.72 at most.
+_ODD = 0.85
 
 
-def judged(found: Reconstruction, consensus: Consensus, stack: Stack) -> Reconstruction:
-    """Return the map with its verdict and its notes. If it is unreliable, they say so first."""
+def judged(
+    found: Reconstruction,
+    consensus: Consensus,
+    stack: Stack,
+    second_molecule: Callable[[], float],
+) -> Reconstruction:
+    """Return the map with its verdict and its notes. If it is unreliable, they say so first.
+
+    `second_molecule` searches for one, and returns its share of the particles. That takes as long
+    as a map, so it is called only if some classes hint at one.
+    """
     assert found.density is not None
     of_input = list(_faults_of_input(found, stack))
     faults = [*of_input, *_faults_of_map(found, consensus.symmetry_fit)]
-    (fits, fractions), shared, remarks = fits_of_sharp_classes(found), None, []
+    classes, shared, remarks = ClassComparison.of(found), None, []
+    fits, fractions = fits_of_sharp_classes(classes, found.radius)
     has_narrow_classes = len(found.classes.counts) >= _FEWEST_CLASSES and fractions.any()
     are_clear = recovered_signal(found.fitted.spectrum)[0] > _CLEAR
     least_fit = _LEAST_FIT_OF_CLEAR if are_clear else _LEAST_FIT_OF_FAINT
-    if has_narrow_classes and fits @ fractions < least_fit:
+    may_be_mixed = are_clear and not of_input and _has_odd_classes(classes)
+    if is_mixed := may_be_mixed and (share := second_molecule()) > 0:
+        faults.insert(0, _MIXED.format(5 * max(1, round(20 * share))))
+    elif has_narrow_classes and fits @ fractions < least_fit:
         faults.append(_UNLIKE_CLASSES)
     elif (fits < _UNLIKE) @ fractions > _MOST_UNLIKE:
         remarks.append(Doubt(_UNLIKE_CLASSES))
     if consensus.agreeing_pair is None:
         pair = consensus.closest
         shared = pair.fsc.crossing(pair.fsc.correlations - _SHARED)
-        faults.insert(len(of_input), _on_disagreement(found, len(consensus.runs)))
+        if not is_mixed:
+            faults.insert(len(of_input), _on_disagreement(found, len(consensus.runs)))
     candidates = [ball_of(run.reference.volume, _CANDIDATE_VOXELS) for run in consensus.runs]
     likeness = likenesses(consensus.runs, consensus.pairs).tolist()
     found = replace(found, verdict=Verdict(not faults, shared, candidates, likeness))
@@ -88,15 +112,23 @@ def judged(found: Reconstruction, consensus: Consensus, stack: Stack) -> Reconst
     return replace(found, notes=notes)
 
 
-def fits_of_sharp_classes(found: Reconstruction) -> tuple[Array, Array]:
+def _has_odd_classes(classes: ClassComparison) -> bool:
+    """Tell whether many particles are in classes that fit the map far worse than the best do."""
+    by_particle = np.repeat(classes.correlations, classes.counts)
+    if not by_particle.size:
+        return False
+    worst, best = np.quantile(by_particle, [_LEAST_MINORITY, 3 / 4])
+    return bool(worst < _ODD * best)
+
+
+def fits_of_sharp_classes(classes: ClassComparison, radius: float) -> tuple[Array, Array]:
     """Return each sharp class's correlation with the map, and its fraction of their members.
 
     A class is sharp if its FRC resolution reaches `SHARED_CYCLES`, and the best few always count. A
-    blurred class would fit no map.
+    blurred class would fit no map. `radius` is in the unit of the resolutions.
     """
-    classes = ClassComparison.of(found)
-    resolutions = found.classes.resolutions[classes.labels]
-    count = max(_FEWEST_SHARP_CLASSES, np.sum(~(resolutions > found.radius / SHARED_CYCLES)))
+    resolutions = classes.classes.resolutions[classes.labels]
+    count = max(_FEWEST_SHARP_CLASSES, np.sum(~(resolutions > radius / SHARED_CYCLES)))
     sharp = np.argsort(resolutions, kind="stable")[:count]
     return classes.correlations[sharp], classes.counts[sharp] / classes.counts[sharp].sum().clip(1)
 
@@ -127,6 +159,13 @@ def _on_disagreement(found: Reconstruction, count: int) -> str:
         return (
             "The halves disagree past the detail that the reference gave them, so the map may be "
             "no more than its echo. Check the reference, or select more or better particles."
+        )
+    labels = found.classes.assignments.labels[found.selected]
+    if sum(np.isin(labels, group).mean() > _LEAST_MINORITY for group in found.classes.groups) > 1:
+        return (
+            f"No shape was found twice in {count} runs on separate halves. The particles look "
+            "mixed, as their classes form groups that cannot be views of one molecule. Make two "
+            "maps (--maps 2), or keep one group."
         )
     return (
         f"No shape was found twice in {count} runs on separate halves. Select more or better "
@@ -163,6 +202,27 @@ def _faults_of_map(found: Reconstruction, symmetry_fit: float) -> Iterator[str]:
             f"The particles fit worse with {found.settings.symmetry} symmetry than without it. "
             "Try C1."
         )
+
+
+def as_one_of_several(found: Reconstruction, number: int, *, is_junk: bool) -> Reconstruction:
+    """Return a map of a mixture. If it has taken the junk, that replaces all other advice."""
+    if not is_junk or found.is_reliable:
+        return found
+    junk = Doubt(f"Map {number} has taken the junk, and shows no molecule. Use the other maps.")
+    return replace(found, notes=(junk, *(n for n in found.notes if not isinstance(n, Doubt))))
+
+
+def describe_part(
+    number: int, count: int, total: int, found: Reconstruction | None, *, is_junk: bool
+) -> str:
+    """Return a sentence on one map of a mixture, which has `count` of `total` particles."""
+    if found and found.is_reliable:
+        verdict = f"reliable, {found.resolution:.1f} {found.unit}"
+    elif is_junk:
+        verdict = "junk" if count else "spare"
+    else:
+        verdict = "not reliable" if found and found.density else "too few or too faint for a map"
+    return f"Map {number}: {counted(count, 'particle')} ({count / total:.0%}), {verdict}."
 
 
 def rim_density(volume: Volume) -> float:

@@ -18,8 +18,9 @@ from napari_fbspca.core.maps.reference import Reference
 from napari_fbspca.core.maps.volume import SPAN
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.archive import Archive
+from napari_fbspca.io.atomic import check_target
 from napari_fbspca.io.images.writing import write_map
-from napari_fbspca.io.notes import with_doubts
+from napari_fbspca.io.notes import Doubt, with_doubts
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.maps.reconstruction import Density, Poses, Reconstruction, Verdict
 from napari_fbspca.pipeline.maps.settings import MapSettings
@@ -122,6 +123,23 @@ def _unpack_density(archive: Archive, fitted: FittedPCA, settings: MapSettings) 
 def half_map_files(path: Path) -> list[Path]:
     """Return the paths of a map's two half maps. RELION finds the second from the first."""
     return [path.with_name(f"{path.stem}_half{half}{path.suffix}") for half in (1, 2)]
+
+
+def sharpened_file(path: Path) -> Path:
+    return path.with_name(f"{path.stem}_sharpened{path.suffix}")
+
+
+def export_both_maps(
+    path: Path, found: Reconstruction, *, overwrite: bool, inputs: Sequence[Path]
+) -> list[str]:
+    """Write the map, and beside it the sharpened one unless that is in the way. Return notes."""
+    export_map(path, found)
+    try:
+        check_target(beside := sharpened_file(path), overwrite=overwrite, inputs=inputs)
+    except InputError as error:
+        return [Doubt(f"The sharpened map was not written. {error}")]
+    export_map(beside, found.sharpened())
+    return [f"{beside.name} is sharpened, with {found.sharpening.text()}."]
 
 
 def export_half_maps(paths: Sequence[Path], found: Reconstruction) -> None:

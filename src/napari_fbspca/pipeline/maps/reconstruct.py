@@ -1,7 +1,8 @@
 """Reconstructing a map: learn on a spread-out sample, then pose every particle in one pass."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,38 +14,30 @@ from napari_fbspca.core.maps.halves import masked
 from napari_fbspca.core.maps.refinement import HalfMaps, refine
 from napari_fbspca.core.maps.superposition import superposition
 from napari_fbspca.core.maps.volume import inverted, positions, sampled
-from napari_fbspca.core.matching.half_plane import HalfPlane
-from napari_fbspca.core.matching.particles import Particles
-from napari_fbspca.core.matching.search import FINE_CYCLES
-from napari_fbspca.core.matching.templates import Templates
 from napari_fbspca.core.types import Array, Volume
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.classes.classify import leftover_variance
-from napari_fbspca.pipeline.maps.consensus import Consensus, ConsensusSearch, showing
+from napari_fbspca.pipeline.maps.consensus import (
+    Consensus,
+    ConsensusSearch,
+    TrainingSet,
+    showing,
+    times,
+)
 from napari_fbspca.pipeline.maps.describing import judged
 from napari_fbspca.pipeline.maps.posing import (
-    FINEST_CYCLES,
     Poser,
     PoseRefinement,
 )
 from napari_fbspca.pipeline.maps.reconstruction import Density, Poses, Reconstruction
-from napari_fbspca.pipeline.maps.settings import MapSettings
+from napari_fbspca.pipeline.maps.separation import second_molecule
+from napari_fbspca.pipeline.maps.settings import FEWEST_PARTICLES, MapSettings
 from napari_fbspca.pipeline.maps.user_reference import UserReference
 from napari_fbspca.pipeline.pca.calibration import recalibrate
-from napari_fbspca.pipeline.preprocessing.centre_search import read_particles
 from napari_fbspca.pipeline.preprocessing.half_sets import HalfSets, split
-from napari_fbspca.pipeline.preprocessing.preprocessor import Preprocessor
 from napari_fbspca.pipeline.running.runner import Iterations, Runner
 
-FEWEST_PARTICLES = 200  # Tuned: the fewest particles from which a map is made.
-# Bounds the particles of each half set that are held in memory for learning.
-_TRAINING_PER_HALF = 4000
-# Bounds the particles from which the initial noise power is estimated.
-_NOISE_PARTICLES = 256
-# The floor under the initial spread of the shift prior, in radii. Tuned: each class has a centre of
-# its own, which is about so far from the molecule's.
-_LEAST_SPREAD = 0.06
 _POSING = "Finding the poses"
 _REMEDY = "Check the picks and the radius."
 
@@ -64,12 +57,14 @@ def reconstruct(
     settings: MapSettings,
     runner: Runner,
     on_iteration: OnIteration = id,
+    *,
+    persists: bool = True,
 ) -> Reconstruction:
     """Reconstruct a map from the particles in the mask `selected`, and pose the whole stack.
 
-    If no map can be made, the result has no density, and its notes say why.
+    If no map can be made, the result has no density, and its notes say why. Without `persists`,
+    runs that disagree are not followed by more.
     """
-
     remarks: list[str] = []
 
     def nothing(reason: str) -> Reconstruction:
@@ -96,16 +91,16 @@ def reconstruct(
     remarks += chosen.notes()
     rows = [np.flatnonzero(selected & (half_sets == half)) for half in range(2)]
     # A run judges itself by its own two parts, which must not hold copies either.
-    halves = [stack.select(own[is_original[own]]) for own in rows]
+    halves = [own[is_original[own]] for own in rows]
     if min(map(len, halves)) < FEWEST_PARTICLES // 4:
         return nothing("nearly all of these particles are copies of each other. Pick others.")
-    learning = _Learning(
-        preprocessor, settings, np.random.default_rng(settings.seed), runner, on_iteration
-    )
+    rng = np.random.default_rng(settings.seed)
     with single_threaded_blas():
-        if (learnt := learning.run(halves, classes.averages.templates, reference)) is None:
+        training = TrainingSet.read(preprocessor, stack, halves, classes, runner)
+        search = ConsensusSearch(training, settings.group, rng, runner, on_iteration)
+        if (consensus := search.consensus(reference, persists=persists)) is None:
             return nothing(f"no shape explains particles that it was not made from. {_REMEDY}")
-        maps, consensus = learnt
+        maps = _refined_halves(search, consensus, reference)
         poser = Poser.of(preprocessor, maps, selected, half_sets, runner.mapper(_POSING))
         posed = runner.total(_POSING, poser, stack)
         joined = maps.joined(posed.sums, runner.mapper("Adding up"))
@@ -119,7 +114,7 @@ def reconstruct(
         masked_halves = list(map(masked, joined.unfiltered))
         density = Density.of(fitted, joined.whole(), last, joined.fsc, masked_halves)
         found = Reconstruction(classes, settings, selected, poses, (), density)
-        found = judged(found, consensus, stack)
+        found = judged(found, consensus, stack, partial(second_molecule, training, rng, runner))
     found = replace(found, notes=(*found.notes, *remarks))
     if not found.is_reliable:
         found = replace(found, poses=replace(poses, confidence=classes.assignments.confidence))
@@ -129,51 +124,22 @@ def reconstruct(
     return replace(found, calibration=recalibrate(found.denoiser(), found.fitted, stack, runner))
 
 
-@dataclass(frozen=True, eq=False)
-class _Learning:
-    """The stages that work on a sample in memory: ab initio runs, then half-map refinement."""
-
-    preprocessor: Preprocessor
-    settings: MapSettings
-    rng: np.random.Generator
-    runner: Runner
-    on_iteration: OnIteration
-
-    def run(
-        self, stacks: list[Stack], classes: Templates, reference: Volume | None
-    ) -> tuple[HalfMaps, Consensus] | None:
-        """Return the refined half maps and the runs behind them, or None if no shape is found."""
-        geometry = self.preprocessor.geometry
-        fine, finest = geometry.band(FINE_CYCLES), geometry.half_plane(FINEST_CYCLES)
-        halves = [self._read(stack, _TRAINING_PER_HALF, fine) for stack in stacks]
-        noise = self._read(stacks[0], _NOISE_PARTICLES, finest).power(finest).mean(axis=0)
-        # The search needs bright particles, so those darker than their disk's rim are inverted.
-        sign = -1 if classes.mean.real[0] < 0 else 1
-        bright = [replace(half, spectra=sign * half.spectra) for half in halves]
-        least = _LEAST_SPREAD * geometry.binned_radius
-        shifts = replace(classes.shifts, spread=max(classes.shifts.spread, least))
-        search = ConsensusSearch(
-            geometry, self.settings.group, bright, noise, self.rng, self.runner, self.on_iteration
-        )
-        if (consensus := search.consensus(shifts, reference)) is None:
-            return None
-        if pair := consensus.agreeing_pair:
-            maps, count = pair.as_halves(), refinement.ITERATIONS
-        else:
-            maps = HalfMaps.from_common(consensus.runs[0].reference)
-            count = refinement.ITERATIONS_FROM_COMMON
-        if reference is not None:
-            maps = _in_the_hand_of(maps, reference)
-        maps = HalfMaps([replace(half, volume=sign * half.volume) for half in maps.references])
-        iterations = Iterations(self.runner, "Refining two halves", count)
-        return refine(
-            maps, halves, count, self.rng, iterations.map, showing(iterations, self.on_iteration)
-        ), consensus
-
-    def _read(self, stack: Stack, count: int, band: HalfPlane) -> Particles:
-        return read_particles(
-            self.preprocessor, band, stack.spread(count), self.runner, "Reading", linear=True
-        )
+def _refined_halves(
+    search: ConsensusSearch, consensus: Consensus, reference: Volume | None
+) -> HalfMaps:
+    """Refine half maps on the training set: the two runs that agree, or else the likeliest one."""
+    if pair := consensus.agreeing_pair:
+        maps, count = pair.as_halves(), refinement.ITERATIONS
+    else:
+        maps = HalfMaps.from_common(consensus.runs[0].reference)
+        count = refinement.ITERATIONS_FROM_COMMON
+    if reference is not None:
+        maps = _in_the_hand_of(maps, reference)
+    sign, iterations = search.training.sign, Iterations(search.runner, "Refining two halves", count)
+    maps = maps.with_volumes(sign * half.volume for half in maps.references)
+    halves = [times(sign, half) for half in search.training.halves]
+    show = showing(iterations, search.on_iteration)
+    return refine(maps, halves, count, search.rng, iterations.map, show)
 
 
 def _in_the_hand_of(maps: HalfMaps, reference: Volume) -> HalfMaps:

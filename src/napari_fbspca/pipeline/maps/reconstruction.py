@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from napari_fbspca.core.maps.halves import FSC
 from napari_fbspca.core.maps.reference import Projections, Reference
 from napari_fbspca.core.maps.views import Views, turned
 from napari_fbspca.core.maps.volume import (
+    SPAN,
     ball_of,
     contrast,
     inverted,
@@ -20,6 +22,7 @@ from napari_fbspca.core.maps.volume import (
     positions,
     sampled,
 )
+from napari_fbspca.core.sharpening import Sharpening
 from napari_fbspca.core.types import Array, Rotations, Shifts, Volume
 from napari_fbspca.io.notes import doubts_in
 from napari_fbspca.io.stack import Stack
@@ -38,6 +41,7 @@ LARGEST_BOX = 256
 """Bounds the side of a map in memory, in voxels. An initial model has far less detail."""
 # Bounds the views, with their symmetry copies, from which their distribution is estimated.
 _MOST_DIRECTIONS = 20_000
+_SURE_FSC = 0.5  # Past this FSC, the prior damps a map too, and sharpening would undo that.
 
 
 def map_side(fitted: FittedPCA) -> int:
@@ -220,6 +224,22 @@ class Reconstruction:
         sure = self.is_confident
         rotations = self.poses.rotations[sure if sure.any() else self.selected]
         return rotations[:: 1 + len(rotations) * len(self.settings.group) // _MOST_DIRECTIONS]
+
+    @cached_property
+    def sharpening(self) -> Sharpening:
+        """The estimated B factor, for the voxels of the density's own cube."""
+        assert self.density is not None
+        volume, fsc = self.density.volume, self.density.fsc
+        voxel = SPAN / len(volume)  # in radii
+        limit = fsc.crossing(fsc.with_mean - _SURE_FSC) * voxel
+        return Sharpening.of(volume[None], limit, self.radius * voxel, self.unit)
+
+    def sharpened(self) -> Self:
+        """Return the map with its estimated B factor undone. Its half maps stay as they are."""
+        if self.density is None:
+            return self
+        (volume,) = self.sharpening(self.density.volume[None])
+        return replace(self, density=replace(self.density, volume=volume))
 
     def at(self, rows: Array) -> Self:
         """Return the same map with some of the particles; see `ParticleTable.at`."""

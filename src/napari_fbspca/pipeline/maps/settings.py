@@ -10,6 +10,9 @@ from napari_fbspca.options import normalise, option
 if TYPE_CHECKING:
     from napari_fbspca.core.types import Rotations
 
+FEWEST_PARTICLES = 200  # Tuned: the fewest particles from which a map is made.
+MOST_MAPS = 8  # Bounds the time of a separation, which grows with the square of their number.
+
 
 @dataclass(frozen=True)
 class MapSettings:
@@ -54,6 +57,31 @@ class MapSettings:
     def files(self) -> list[Path]:
         """The input files that these settings name."""
         return [Path(self.reference)] if self.reference else []
+
+
+@dataclass(frozen=True)
+class MixtureSettings(MapSettings):
+    """The options of separating a mixture: those of every map, and the number of maps."""
+
+    maps: int = option(
+        2,
+        int,
+        "How many maps share the particles. Each molecule gets one, and a spare one the junk.",
+        flag="--maps",
+        metavar="N",
+        title="Maps",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 1 <= self.maps <= MOST_MAPS:
+            raise InputError(f"{self.maps} maps cannot be made at once. Choose 1 to {MOST_MAPS}.")
+        if self.reference:
+            raise InputError("several maps start from random shapes. Leave out the reference.")
+
+    @property
+    def of_each_map(self) -> MapSettings:
+        return MapSettings(self.symmetry, self.seed)
 
 
 def _point_group(symmetry: str) -> "Rotations":

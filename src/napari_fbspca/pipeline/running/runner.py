@@ -5,11 +5,11 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import islice
 from operator import add
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 from napari_fbspca.core.blas import limit_this_thread, single_threaded_blas
 from napari_fbspca.core.types import Mapper
@@ -80,6 +80,10 @@ class Runner:
             finally:
                 pool.shutdown(cancel_futures=True)
         self.progress(label, len(items), len(items))
+
+    def prefixed(self, text: str) -> Self:
+        """Return a runner that puts a text before the labels of its progress."""
+        return replace(self, progress=lambda label, *counts: self.progress(text + label, *counts))
 
     def mapper(self, label: str) -> Mapper:
         """Return `map` with its label fixed, for the functions of `core` that take a `Mapper`."""

@@ -9,10 +9,12 @@ from napari_fbspca.errors import InputError
 from napari_fbspca.io.images.writing import MAP_SUFFIXES
 from napari_fbspca.pipeline.maps import pictures
 from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
-from napari_fbspca.pipeline.maps.settings import MapSettings
+from napari_fbspca.pipeline.maps.settings import MOST_MAPS, MapSettings, MixtureSettings
 from napari_fbspca.pipeline.running.runner import Progress
+from napari_fbspca.project.mixture import MixtureRounds
 from napari_fbspca.project.rounds import Result
-from napari_fbspca.project.steps import RECONSTRUCT
+from napari_fbspca.project.state import Project
+from napari_fbspca.project.steps import RECONSTRUCT, SEPARATE
 from napari_fbspca.viewer import tasks
 from napari_fbspca.viewer.display import Scene
 from napari_fbspca.viewer.pictures import MapPictures, View, draw_ahead
@@ -29,6 +31,7 @@ from napari_fbspca.widgets.controls import (
     tabs,
 )
 from napari_fbspca.widgets.map_plots import CaptionedPicture, FscPlot
+from napari_fbspca.widgets.sharpening_row import SharpeningRow
 from napari_fbspca.widgets.steps.step import Launcher, ResultStep, State, Status
 
 _TOOLTIP = "Start from random shapes, or from a map of yours. It is blurred, and may have any box."
@@ -115,7 +118,12 @@ class MapStep(ResultStep):
         self._seed.setMaximum(999)
         self._form.add("Symmetry", row(self._symmetry, self._seed), self._map.button)
         self._reference = ReferenceChooser()
+        tooltip = "For a mixture: each molecule gets a map, and a spare one takes the junk."
+        self._count = named(QSpinBox(), "maps", tooltip)
+        self._count.setRange(1, MOST_MAPS)
+        self._count.valueChanged.connect(self._on_count)
         self._form.add("Start from", self._reference)
+        self._form.add("Maps", self._count)
         for box in self._symmetry, self._reference:
             box.currentTextChanged.connect(self._on_edited)
         self._seed.valueChanged.connect(self._on_edited)
@@ -128,6 +136,9 @@ class MapStep(ResultStep):
         self._level = NumberRow("level", "The surface's density, as a share of the highest.")
         self._level.box.setSuffix(" %")
         self._level.slider.valueChanged.connect(self._on_level)
+        tooltip = "Each map has a round of its own. Reconstruct there redoes only that map."
+        self._part = Chooser("mixture_map", tooltip, {0: ""}, self._on_part)
+        self._parts = self._form.add("Go to", self._part)
         self._viewing.add("Show", self._scene, self._flip)
         self._candidate = named(QComboBox(), "candidate", pictures.RUNS_LEGEND)
         self._candidate.addItem(_FINAL)
@@ -136,6 +147,7 @@ class MapStep(ResultStep):
         )
         self._viewing.add("Candidate", self._candidate)
         self._viewing.add("Threshold", self._level)
+        self._sharpening = SharpeningRow("sharpen_map", self._viewing, self._on_sharpening)
 
     @property
     def applies(self) -> bool:
@@ -158,6 +170,8 @@ class MapStep(ResultStep):
                 self._symmetry.setCurrentText(settings.symmetry)
                 self._seed.setValue(settings.seed)
             self._reference.display(settings.reference)
+        self._show_mixture(view.project)
+        self._sharpening.display(view.map.sharpening if view.map else None, view.sharpening)
         if view.map is not self._shown:
             self._shown = view.map
             if view.map is not None:
@@ -172,7 +186,22 @@ class MapStep(ResultStep):
 
     def clear(self) -> None:
         self._shown = None
+        self._parts.hide()
         self._on_busy(self._jobs.busy)
+
+    def _show_mixture(self, project: Project) -> None:
+        """Show the number of maps that the round is set to, and offer those of its mixture."""
+        asked = project.round.settings.get(SEPARATE.name)
+        with quietly(self._count):
+            self._count.setValue(asked.maps if asked else 1)
+        self._reference.setEnabled(self._count.value() == 1)
+        mixture = MixtureRounds.around(project.rounds, project.current)
+        self._parts.setVisible(mixture is not None)
+        if mixture is not None:
+            notes = mixture.separation.notes
+            titles = {own: notes[number - 1] for number, own in mixture.by_map.items()}
+            self._part.offer({mixture.parent: "all particles"} | titles)
+            self._part.display(project.current)
 
     def _show_checks(self, found: Reconstruction, shown: MapPictures) -> None:
         assert found.density is not None
@@ -194,6 +223,9 @@ class MapStep(ResultStep):
             control.setEnabled(is_finished)
         notes = [note for note in found.notes if note not in found.doubts] if found else []
         notes += [_UNCHECKED] if found and found.verdict is None else []
+        if (project := self.workspace.project) and has_classes:
+            mixture = MixtureRounds.around(project.rounds, project.current)
+            notes[:0] = mixture.separation.notes if mixture else ()
         self._notes.display(() if busy else notes if has_classes else [_FIRST_CLASSIFY])
 
     def _configure(self) -> None:
@@ -208,6 +240,18 @@ class MapStep(ResultStep):
     def _on_level(self, percent: int) -> None:
         stays = self.view.voxels is None or self.view.display.scene is Scene.MODES
         self.session.show(None if stays else Scene.MAP, level=percent / 100)
+
+    def _on_sharpening(self, amount: float) -> None:
+        self.session.show(Scene.MAP, sharpening=amount, candidate=None)
+
+    def _on_count(self, count: int) -> None:
+        asked = MixtureSettings(maps=count)
+        self.session.amend(lambda project: SEPARATE.configured(project, asked))
+
+    def _on_part(self, number: int) -> None:
+        with suppress(InputError):  # None of its particles may be picked any more.
+            self.session.switch(number)
+        self.session.show(Scene.MAP)
 
     def _on_flip(self) -> None:
         session, project = self.session, self.view.project
@@ -228,7 +272,13 @@ class MapStep(ResultStep):
         except InputError as error:
             self._jobs.fail(InputError(f"Symmetry: {error}"))
             return
-        self._map.start(lambda _, told: {"on_iteration": tasks.interim_maps(told)})
+        if is_mixed := (count := self._count.value()) > 1:
+            asked = MixtureSettings(self._map.settings.symmetry, self._seed.value(), maps=count)
+            self.session.amend(lambda project: SEPARATE.configured(project, asked))
+        self._map.start(
+            lambda _, told: {"on_iteration": tasks.interim_maps(told)},
+            variant=SEPARATE if is_mixed else None,
+        )
 
 
 def _summary(found: Reconstruction) -> str:

@@ -28,8 +28,10 @@ from napari_fbspca.widgets.controls import (
     text_label,
 )
 from napari_fbspca.widgets.gallery import ClassGallery
+from napari_fbspca.widgets.group_rows import GroupRows
 from napari_fbspca.widgets.pager import Pager, Pages
 from napari_fbspca.widgets.plots import BLUE, GREY, ORANGE, Plot
+from napari_fbspca.widgets.sharpening_row import SharpeningRow
 from napari_fbspca.widgets.sorter import Sorter
 from napari_fbspca.widgets.steps.step import ResultStep, State, Status
 
@@ -44,7 +46,11 @@ _SCENES = {
 _SORTING_SCENES: dict[Scene, str] = {
     scene: text for scene, text in _SCENES.items() if scene is not Scene.DEVIATIONS
 }
-_ORDERS = {Order.RESOLUTION: "resolution", Order.COUNT: "number of particles"}
+_ORDERS = {
+    Order.RESOLUTION: "resolution",
+    Order.COUNT: "number of particles",
+    Order.LIKENESS: "likeness",
+}
 _HOW = "Click an average on the canvas to keep or drop it. Right-click it to see its members."
 
 
@@ -100,6 +106,7 @@ class SelectStep(ResultStep):
         self._form.add("Show", self._scene)
         self._pager = Pager("selection_page", self._form, self)
         self._form.add("Sort by", self._order)
+        self._sharpening = SharpeningRow("sharpen_classes", self._form, self._on_sharpening)
 
     def _add_criteria(self) -> None:
         def choosing(
@@ -114,6 +121,7 @@ class SelectStep(ResultStep):
         tooltip = "Keep the classes that are dropped, and drop those that are kept."
         invert = choosing("Invert", "invert", tooltip, self._inverted)
         self._form.add("Keep", row(proposal, everything, invert))
+        self._groups = GroupRows(self.workspace, self._form)
 
         self._threshold = NumberRow("threshold", "Also drop single particles below this.")
         self._threshold.box.setSuffix(" %")
@@ -151,6 +159,8 @@ class SelectStep(ResultStep):
         self._scene.display(view.display.scene)
         self._how.setVisible(view.display.scene is not Scene.DEVIATIONS)
         self._order.display(view.display.order)
+        pictures = view.class_pictures
+        self._sharpening.display(pictures.sharpening if pictures else None, view.sharpening)
         self._show_page(view)
         if self._shown == (
             shown := (own.results["classes"], own.classes, own.selection, id(own.left_out))
@@ -161,6 +171,7 @@ class SelectStep(ResultStep):
         within = ", within the saved selection" if own.selection.saved is not None else ""
         self._selected.setText(f"{mask.sum():,} of {len(mask):,} selected{within}")
         self._threshold.display(round(100 * own.selection.threshold), 0, 100)
+        self._groups.display(view.tiles)
         self._tools.setEnabled(True)
         self._continue.setEnabled(bool(mask.sum() > 1))
         self._show_plot()
@@ -177,6 +188,8 @@ class SelectStep(ResultStep):
         self._shown = None
         self._tools.setEnabled(False)
         self._selected.clear()
+        self._groups.display([])
+        self._sharpening.display(None, 0)
         self._pager.hide()
         self._show_plot()
 
@@ -226,6 +239,9 @@ class SelectStep(ResultStep):
     def _on_order(self, order: Order) -> None:
         is_wide = self.session.display.scene is Scene.DEVIATIONS
         self.session.show(Scene.DEVIATIONS if is_wide else Scene.CLASSES, order=order)
+
+    def _on_sharpening(self, amount: float) -> None:
+        self.session.show(Scene.CLASSES, sharpening=amount)
 
     def _on_threshold(self, threshold: float) -> None:
         self.session.select("the confidence", merges=True, threshold=threshold)

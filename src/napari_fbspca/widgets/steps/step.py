@@ -203,12 +203,15 @@ class Launcher(Generic[S]):
         on_interim: Callable[[Session, Any], object] | None = None,
         prepare: Callable[[Session, Any], Iterable[None]] = lambda session, found: (),
         on_done: Callable[[], object] = bool,
+        variant: steps.Step[Any] | None = None,
     ) -> None:
         """Run the step on the current round. A worker calls `extras` for the algorithm's arguments.
 
         By default, what the worker publishes is shown in the scene that is named like the step.
+        A `variant` that builds on the same result is run in the step's place.
         """
-        workspace, step, scheduler = self._workspace, self._step, self._workspace.scheduler
+        workspace, scheduler = self._workspace, self._workspace.scheduler
+        step = variant or self._step
         session = workspace.require()
         project = session.history.project
 
@@ -216,7 +219,9 @@ class Launcher(Generic[S]):
             with runner_at(scheduler, progress) as runner:
                 result = step.run(project, runner, **extras(project, progress))
             progress("Drawing", 0, 0)
-            draw_ahead(step.put(project, result))
+            after = step.put(project, result)
+            for number in {after.current, *(after.rounds.keys() - project.rounds.keys())}:
+                draw_ahead(after.switched(number))
             return result
 
         def is_on_show() -> bool:

@@ -5,6 +5,7 @@ from qtpy.QtWidgets import QComboBox, QSlider
 
 from napari_fbspca.io.notes import Doubt
 from napari_fbspca.pipeline.variability.modes import Modes, ModeSettings
+from napari_fbspca.project.state import Project
 from napari_fbspca.project.steps import FIND_MODES
 from napari_fbspca.viewer.display import Scene
 from napari_fbspca.viewer.masks import filled, outlines_of
@@ -71,6 +72,9 @@ class VariabilityStep(ResultStep):
         self._slider.valueChanged.connect(self._on_moved)
         self._play = button("Play", "play_mode", "Move to and fro.", self._on_play)
         self._viewing.add("Mode", row(self._mode, self._slider), self._play)
+        tooltip = "Move the range between the green lines to a branch, and take it off here."
+        self._branch = button("Make it a branch", "branch_range", tooltip, self._on_branch)
+        self._viewing.add("Range", self._branch)
 
     @property
     def applies(self) -> bool:
@@ -99,6 +103,7 @@ class VariabilityStep(ResultStep):
             self._set_playing(False)  # Its next frame would switch the scene back.
         if not found or own.selection is None:
             return
+        self._branch.setEnabled(own.selection.region is not None)
         with quietly(self._mode, self._slider):
             self._mode.setCurrentIndex(own.mode)
             self._slider.setValue(round(_POSITIONS * view.display.position))
@@ -162,6 +167,16 @@ class VariabilityStep(ResultStep):
             self.session.select("the range", region=inside)
             kept = self.view.round.mask.sum()
             self._jobs.say(f"{kept:,} selected. Save them, or continue with them under Select.")
+
+    def _on_branch(self) -> None:
+        low, high = self._plot.band.getRegion()
+        name = f"mode {self.view.round.mode + 1}, {low:+.1f} to {high:+.1f}"
+
+        def change(project: Project) -> Project:
+            chosen = project.round.selection
+            return project.selecting(region=None).branched(name).edited(selection=chosen)
+
+        self.session.edit("the branch of the range", change, **vars(self.session.display))
 
     def _on_play(self) -> None:
         self._on_moved()
