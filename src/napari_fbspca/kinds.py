@@ -19,9 +19,11 @@ class Kind:
     is_embedded: bool = False
     is_bright: bool = False  # whether particles always stand above their background
     is_flat: bool = False  # whether particles lie on a surface, so that mirror images differ
+    # Whether averages and maps are shown sharpened. Elsewhere ripples could pass for features.
+    is_sharpened: bool = False
 
 
-CRYO = Kind("cryo", "cryo-EM", may_have_ctf=True, is_embedded=True)
+CRYO = Kind("cryo", "cryo-EM", may_have_ctf=True, is_embedded=True, is_sharpened=True)
 STAIN = Kind("stain", "negative stain", may_have_ctf=True, is_embedded=True)
 FLUORESCENCE = Kind("fluorescence", "fluorescence", may_be_counts=True, is_bright=True)
 LOCALISATIONS = Kind(

@@ -28,6 +28,7 @@ def build_parser() -> ArgumentParser:
     _add_particle_command(commands, "info", "show what the reader sees in a file")
     _add_ctf(commands)
     _add_picking(commands)
+    _add_screening(commands)
     denoise = _add_job(commands, "denoise", "write the denoised stack", "a .mrcs or .tif file")
     denoise.add_argument("--save-model", type=Path, metavar="MODEL", help="write the model (.npz)")
     denoise.add_argument(
@@ -136,6 +137,26 @@ def _add_picking(commands: Any) -> None:
     add("--threshold", type=float, metavar="SCORE", help="lower picks more (default: estimated)")
     add("--mask", type=Path, metavar="FILE", help="an image that is zero where nothing is picked")
     add("--box", type=int, metavar="PX", help="to note in the list (default: about 1.5 diameters)")
+    _add_kind(parser)
+
+
+def _add_screening(commands: Any) -> None:
+    summary = "give each micrograph a verdict, also while they are collected"
+    parser = _add_file_command(commands, "screen", summary, "folders of micrographs or movies")
+    _add_output(parser, "a folder for the table, the report and the project; a run goes on from it")
+    add = parser.add_argument
+    add("--watch", action="store_true", help="go on as files arrive, until Ctrl-C")
+    add(
+        "--drop",
+        action="append",
+        default=[],
+        metavar="RULE",
+        help="drop micrographs by a column of the table, such as 'fit>6'; may be repeated",
+    )
+    add("--phase-shift", action="store_true", help="estimate a phase plate's too")
+    add("--diameter", type=int, metavar="PX", help="of a particle (default: estimated)")
+    add("--box", type=int, metavar="PX", help="to cut around one (default: about 1.5 diameters)")
+    add("--symmetry", default=SUPPRESS, metavar="GROUP", help="of the map that measures the views")
     _add_kind(parser)
 
 

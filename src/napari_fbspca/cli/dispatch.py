@@ -6,10 +6,16 @@ import warnings
 from argparse import Namespace
 from io import TextIOWrapper
 
-from napari_fbspca.cli import commands, jobs, maps, measuring, whole_images
+from napari_fbspca.cli import commands, jobs, maps, measuring, screening, whole_images
 from napari_fbspca.errors import InputError, InputWarning, explain
 
-_MODULES = {"ctf": whole_images, "pick": whole_images, "measure": measuring, "reconstruct": maps}
+_MODULES = {
+    "ctf": whole_images,
+    "pick": whole_images,
+    "measure": measuring,
+    "reconstruct": maps,
+    "screen": screening,
+}
 
 
 def dispatch(arguments: Namespace) -> int:

@@ -12,7 +12,7 @@ from napari_fbspca.cli.outputs import ProgressBar
 from napari_fbspca.errors import InputError, about
 from napari_fbspca.io.images.files import open_images
 from napari_fbspca.io.kinds import are_bright
-from napari_fbspca.io.notes import warn_of_doubts
+from napari_fbspca.io.notes import doubts_in, warn_of_doubts
 from napari_fbspca.io.picks.micrographs import Micrograph, joined_images, open_micrographs
 from napari_fbspca.io.picks.picks import Picks, box_for, check_box
 from napari_fbspca.pipeline.classes.exports import export_selection
@@ -38,7 +38,7 @@ def ctf(arguments: Namespace) -> None:
             micrographs, optics, runner, with_phase_shift=arguments.phase_shift
         )
         if not any(row.has_ctf for row in rows):
-            raise InputError(f"{name}: {remarks[0]}")
+            raise InputError(f"{name}: {doubts_in(remarks)[0]}")
         warn_of_doubts(name, remarks)
         estimated = [replace(m, row=row) for m, row in zip(micrographs, rows, strict=True)]
         notes += remarks + export_ctfs(

@@ -132,6 +132,8 @@ class MicrographRow:
     name: str | None = None  # the micrograph's path, as its list has it
     listing: Path | None = None  # the STAR file that the row comes from
     is_dropped: bool = False  # whether its picks are left out
+    # What screening has measured in its pixels, by the keys of `screening.COLUMNS`.
+    measured: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def has_ctf(self) -> bool:

@@ -51,6 +51,14 @@ class Fingerprint:
         """Whether the keys are mere row numbers, as for a file from before version 7."""
         return self.optics is None
 
+    def at(self, mask: Array, after: "Fingerprint | None") -> "Fingerprint":
+        """Return the fingerprint of some of a first round's particles, placed after any others."""
+        assert self.optics is not None
+        if after is None or after.optics is None:
+            return Fingerprint(self.keys[mask], self.optics[mask])
+        keys, optics = np.append(after.keys, self.keys[mask]), self.optics[mask]
+        return Fingerprint(keys, np.vstack([after.optics, optics]))
+
     def rescaled(self, pixel_size: float | None) -> "Fingerprint":
         """Return the fingerprint that these particles have with another pixel size."""
         if self.optics is None:

@@ -21,6 +21,7 @@ from napari_fbspca.io.picks.picks import Picks, kept_rows
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.kinds import Kind
 from napari_fbspca.pipeline.micrographs.ctf_estimation import estimate_ctfs
+from napari_fbspca.pipeline.micrographs.screening import Limit
 from napari_fbspca.pipeline.picking.candidates import Candidates, Mask
 from napari_fbspca.pipeline.picking.pickers import pick_by_diameter, proposed_diameter
 from napari_fbspca.pipeline.running.runner import Runner
@@ -62,6 +63,8 @@ class Picking:
     is_inverted: bool = False
     labels: Array | None = None  # (n,) each point's number in a label image, or 0 if it has none
     label_layers: tuple[str, ...] = ()  # the names of their layers: one for all images, or for each
+    limits: tuple[Limit, ...] = ()  # by which micrographs are dropped, also those yet to come
+    learnt_from: int = 0  # micrographs, when following a folder last picked and classified anew
 
     @classmethod
     def of(cls, images: Stack) -> Self:
@@ -163,6 +166,28 @@ class Picking:
             can_be_kept = rows[number].has_ctf or not self.has_ctf
             rows[number] = replace(rows[number], is_dropped=not (kept and can_be_kept))
         return self.with_rows(rows)
+
+    def with_micrographs(self, arrivals: Sequence[Micrograph]) -> Self:
+        """Add micrographs. One whose file is here already replaces that, and its picks go."""
+        by_file = {m.source.path: number for number, m in enumerate(self.micrographs)}
+        places = [by_file.get(m.source.path) for m in arrivals]
+        changed = {n: m for n, m in zip(places, arrivals, strict=True) if n is not None}
+        micrographs = (
+            *(changed.get(number, old) for number, old in enumerate(self.micrographs)),
+            *(m for n, m in zip(places, arrivals, strict=True) if n is None),
+        )
+        stays = ~np.isin(self.owners, [*changed])
+        picking = replace(self, known=replace(self.known, micrographs=micrographs))
+        found = self.candidates and self.candidates.without([*changed])
+        return replace(picking, candidates=found).with_points(
+            self.owners[stays], self.points[stays]
+        )
+
+    def with_more(self, found: Candidates) -> Self:
+        """Add the candidates of further micrographs, at the present threshold."""
+        if self.candidates is None:
+            return replace(self, candidates=found).at_threshold(found.proposed)
+        return replace(self, candidates=self.candidates.joined(found)).at_threshold(self.threshold)
 
     def with_points(self, owners: Array, points: Array) -> Self:
         """Take other points. One that stays, or is moved by under its radius, keeps its label."""

@@ -15,6 +15,7 @@ from napari_fbspca.core.pca.choice import FilterChoice
 from napari_fbspca.core.types import Array
 from napari_fbspca.io.conditions import Conditions
 from napari_fbspca.pipeline.classes.classification import Assignments, Classification
+from napari_fbspca.pipeline.classes.growing import RunningSums
 from napari_fbspca.pipeline.maps.reconstruct import confident
 from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
 from napari_fbspca.pipeline.maps.separation import Separation
@@ -56,6 +57,12 @@ class Selection:
         dropped = np.setdiff1d(found.labels, found.labels[mask])
         return cls(frozenset(dropped.tolist()), saved=mask | np.isin(found.labels, dropped))
 
+    def at(self, rows: Array) -> Self:
+        """Return the conditions for other rows. A new particle, at −1, is outside any range."""
+        region = None if self.region is None else self.region[rows] & (rows >= 0)
+        saved = None if self.saved is None else self.saved[rows] | (rows < 0)
+        return replace(self, region=region, saved=saved)
+
     def mask(self, found: Assignments) -> Array:
         mask = (found.confidence >= self.threshold) & ~np.isin(found.labels, [*self.dropped])
         for limit in self.region, self.saved:
@@ -81,6 +88,7 @@ class Result:
     checksum: int  # their `pixel_checksum`
     version: str = ""  # of the plugin; empty for a file from before format version 7
     model_file: Path | None = None  # if it is a saved model of other particles
+    sums: RunningSums | None = None  # of classes that have grown while a folder was followed
 
 
 @final
@@ -219,13 +227,19 @@ class Round:
 
         The confidence compares a particle with all others, so it would drop a lighter molecule.
         """
-        chosen, found = self.selection or Selection(), self.results["classes"].value.assignments
+        return self.mask if self.is_sorted_by_hand else ~self.is_left_out
+
+    @property
+    def is_sorted_by_hand(self) -> bool:
+        """Whether the selection among the classes is another than a step has made."""
+        if (chosen := self.selection) is None:
+            return False
+        found = self.results["classes"].value.assignments
         automatic = Selection.proposed(found), Selection(threshold=MIN_CONFIDENCE)
-        is_untouched = chosen.region is None and chosen.saved is None
-        is_untouched &= (chosen.dropped, chosen.threshold) in [
-            (s.dropped, s.threshold) for s in automatic
-        ]
-        return ~self.is_left_out if is_untouched else self.mask
+        is_automatic = any(
+            (s.dropped, s.threshold) == (chosen.dropped, chosen.threshold) for s in automatic
+        )
+        return chosen.region is not None or chosen.saved is not None or not is_automatic
 
     def in_rows_of_classes(self, mask: Array) -> Array:
         """Turn a mask of the present particles into one of the classified, for a `Selection`."""

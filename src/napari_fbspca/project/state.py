@@ -316,9 +316,9 @@ class History:
         earlier = self._entries[: self._place + (not goes_on)][-_MOST_UNDOS:]
         self._entries, self._place = [*earlier, (Change(title), project)], len(earlier)
 
-    def amend(self, project: Project) -> None:
-        """Take a change that is no step of its own, such as a setting for the next run."""
-        self._entries[self._place] = self.last, project
+    def amend(self, project: Project, *, is_work: bool = False) -> None:
+        """Take a change that is no step of its own. Only if it `is_work` must it be saved."""
+        self._entries[self._place] = Change(self.last.title) if is_work else self.last, project
 
     def undo(self) -> None:
         self._place -= self.to_undo is not None

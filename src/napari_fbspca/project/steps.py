@@ -335,7 +335,8 @@ class _Separate(Step[MixtureSettings]):
         memberships, are_junk = separate(stack, classes, offered, settings, runner, **extras)
         project, notes, rounds = RECONSTRUCT.configured(project, settings.of_each_map), [], []
         for number, is_junk in enumerate(are_junk, 1):
-            kept, found = classes.centred(stack).select(memberships.maps == number), None
+            # The centres that the classes found are left behind: they suit the average radius.
+            kept, found = stack.select(memberships.maps == number), None
             if len(kept) >= FEWEST_PARTICLES:
                 own = project.with_new_round(project.later_round(kept, number))
                 told = runner.prefixed(f"Map {number}: ")

@@ -17,7 +17,6 @@ from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.sheets import thumbnail
 from napari_fbspca.io.stack import Stack
-from napari_fbspca.kinds import CRYO
 from napari_fbspca.lengths import Ruler
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.maps.pictures import ClassComparison, KamCheck, views_picture
@@ -286,12 +285,9 @@ class View:
 
     @property
     def sharpening(self) -> float:
-        """The multiple of the estimated B factor that is undone in class averages and maps.
-
-        By default that is done only in cryo-EM. Elsewhere the ripples could pass for features.
-        """
+        """The multiple of the estimated B factor that is undone in class averages and maps."""
         chosen = self.display.sharpening
-        return float(self.project.fitted.kind.name == CRYO.name) if chosen is None else chosen
+        return float(self.project.fitted.kind.is_sharpened) if chosen is None else chosen
 
     @property
     def class_pictures(self) -> ClassPictures | None:

@@ -145,6 +145,12 @@ class Session:
         self.preview = self.preview and change(self.preview)
         self.show()
 
+    def grow(self, project: Project) -> None:
+        """Take the project with new micrographs. Undo goes on to take back the user's last edit."""
+        self.history.amend(project, is_work=True)
+        self.preview = None
+        self.show()
+
     def edit_picking(
         self, title: str, change: Callable[[Picking], Picking], *, merges: bool = False
     ) -> None:

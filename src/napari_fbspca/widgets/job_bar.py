@@ -93,6 +93,11 @@ class JobBar(QWidget):
     def busy(self) -> bool:
         return self._job is not None
 
+    @property
+    def is_shown(self) -> bool:
+        """Whether a job runs that the user has asked for, and can cancel."""
+        return self.busy and not self._quiet
+
     def start(
         self,
         work: Callable[[Reporter], T],
@@ -136,7 +141,7 @@ class JobBar(QWidget):
 
     def _set_job(self, job: _Job | None) -> None:
         self._job = job
-        self._running.setVisible(self.busy and not self._quiet)
+        self._running.setVisible(self.is_shown)
         self._cancel.setEnabled(self.busy)
         if self.busy:
             self._timer.start()

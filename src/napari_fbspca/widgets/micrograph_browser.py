@@ -1,6 +1,6 @@
-"""Browsing the CTF estimates of micrographs: their table, their plot, and the Thon rings of one."""
+"""Browsing the verdicts on micrographs: their table, their plot, and the Thon rings of one."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import takewhile
 from typing import Any
@@ -8,32 +8,26 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import QAbstractTableModel, QSize, QSortFilterProxyModel, Qt
+from qtpy.QtGui import QColor
 from qtpy.QtWidgets import (
     QAbstractItemView,
     QBoxLayout,
     QHBoxLayout,
-    QHeaderView,
     QTableView,
     QVBoxLayout,
     QWidget,
 )
 
-from napari_fbspca.core.types import Array
 from napari_fbspca.io.picks.micrographs import Micrograph
-from napari_fbspca.pipeline.micrographs.ctf_estimation import (
-    ASTIGMATISM,
-    DEFOCUS,
-    FIT,
-    PICKS,
-    overview,
-    spelt,
-)
 from napari_fbspca.pipeline.micrographs.rings import RingView
+from napari_fbspca.pipeline.micrographs.screening import COLUMNS, Column, Screening
+from napari_fbspca.project.screening import screening_of
 from napari_fbspca.viewer.display import Interlude
 from napari_fbspca.viewer.layers import current_row, go_to_row
 from napari_fbspca.viewer.workspace import Workspace
 from napari_fbspca.widgets.controls import Chooser, Form, named, once_soon, tabs
 from napari_fbspca.widgets.job_bar import JobBar
+from napari_fbspca.widgets.limit_row import LimitRow
 from napari_fbspca.widgets.map_plots import CaptionedPicture
 from napari_fbspca.widgets.plots import BLUE, GREEN, GREY, ORANGE, RED, Plot
 from napari_fbspca.wording import counted
@@ -41,6 +35,14 @@ from napari_fbspca.wording import counted
 _CURVES = {"spectrum": GREY, "fit": ORANGE, "correlation": BLUE}
 _Role = Qt.ItemDataRole
 _ROWS_AT_LEAST = 4  # The table has room for at least so many rows under its titles.
+_FIRST_COLUMNS = (
+    Column("Keep", "Untick a micrograph to drop its picks."),
+    Column("Verdict", "What is wrong with it, if anything. That alone does not drop it."),
+)
+_BY_DEFOCUS = (
+    "fit",
+    "astigmatism",
+)  # These figures depend on it. Others change as a session goes on.
 _LONGEST_NAME = 12  # In characters. The table has room for about so many.
 
 
@@ -79,39 +81,47 @@ class RingPlots(QWidget):
 
 
 class _Model(QAbstractTableModel):
-    """One row for each micrograph: its name with a tick if it is kept, and then its numbers."""
+    """One row for each micrograph: its name with a tick if it is kept, its verdict, and figures."""
 
     def __init__(self, on_keep: Callable[[int, bool], object]) -> None:
         super().__init__()
         self._on_keep = on_keep
         self.names: Sequence[str] = ()
-        self.columns: Mapping[str, Array] = {}
-        self.is_kept: Array = np.zeros(0, bool)
+        self.keys: Sequence[str] = ()
+        self.screening: Screening | None = None
 
     def rowCount(self, parent: Any = None) -> int:
         return 0 if parent and parent.isValid() else len(self.names)
 
     def columnCount(self, parent: Any = None) -> int:
-        return 1 + len(self.columns)
+        return 2 + len(self.keys)
 
     def headerData(self, section: int, orientation: Any, role: int = _Role.DisplayRole) -> Any:
-        is_title = role == _Role.DisplayRole and orientation == Qt.Orientation.Horizontal
-        return ["Keep", *self.columns][section].replace(", ", "\n") if is_title else None
+        if orientation != Qt.Orientation.Horizontal:
+            return None
+        title, meaning, _ = [*_FIRST_COLUMNS, *(COLUMNS[key] for key in self.keys)][section]
+        by_role = {_Role.DisplayRole: title.replace(", ", "\n"), _Role.ToolTipRole: meaning}
+        return by_role.get(_Role(role))
 
     def flags(self, index: Any) -> Any:
         flags = super().flags(index)
         return flags if index.column() else flags | Qt.ItemFlag.ItemIsUserCheckable
 
     def data(self, index: Any, role: int = _Role.DisplayRole) -> Any:
-        number = index.row()
+        number, screening = index.row(), self.screening
+        assert screening is not None
         if not index.column():
-            tick = Qt.CheckState.Checked if self.is_kept[number] else Qt.CheckState.Unchecked
+            tick = Qt.CheckState.Checked if screening.is_kept[number] else Qt.CheckState.Unchecked
             by_role = {_Role.DisplayRole: self.names[number], _Role.CheckStateRole: tick}
             return (by_role | {_Role.UserRole: number}).get(_Role(role))
-        title = [*self.columns][index.column() - 1]
-        value = float(self.columns[title][number])
+        if index.column() == 1:
+            if role == _Role.ForegroundRole and screening.is_flagged[number]:
+                return QColor(ORANGE)
+            is_text = role in (_Role.DisplayRole, _Role.UserRole, _Role.ToolTipRole)
+            return screening.verdict(number) if is_text else None
+        value = float(screening.columns[key := self.keys[index.column() - 2]][number])
         return {
-            _Role.DisplayRole: spelt(title, value),
+            _Role.DisplayRole: screening.text(key, number),
             _Role.UserRole: np.inf if np.isnan(value) else value,
             _Role.TextAlignmentRole: Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter,
         }.get(_Role(role))
@@ -160,19 +170,21 @@ class MicrographTable(QTableView):
         """The numbers of the micrographs whose rows are selected."""
         return sorted({self._sorted.mapToSource(index).row() for index in self.selectedIndexes()})
 
-    def display(self, names: Sequence[str], columns: Mapping[str, Array], is_kept: Array) -> None:
-        model = self._model
-        is_new = (model.names, [*model.columns]) != (names, [*columns])
-        if is_new:
+    def display(self, screening: Screening) -> None:
+        model, keys = self._model, screening.shown
+        names = _shortened_names([micrograph.stem for micrograph in screening.micrographs])
+        if is_new := (model.names, model.keys) != (names, keys):
             model.beginResetModel()
-        model.names, model.columns, model.is_kept = names, columns, is_kept
+        model.names, model.keys, model.screening = names, keys, screening
         if is_new:
             model.endResetModel()
             if (header := self.horizontalHeader()) is not None:
-                header.setDefaultSectionSize(self.fontMetrics().horizontalAdvance("Defocus "))
-                header.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
+                width = self.fontMetrics().horizontalAdvance
+                header.setDefaultSectionSize(width("Defocus "))
+                header.resizeSection(0, width("0" * _LONGEST_NAME))
+                header.resizeSection(1, width("contamination"))
         elif names:
-            model.dataChanged.emit(model.index(0, 0), model.index(len(names) - 1, len(columns)))
+            model.dataChanged.emit(model.index(0, 0), model.index(len(names) - 1, len(keys) + 1))
 
     def mark(self, number: int) -> None:
         """Make a micrograph's row the current one."""
@@ -185,22 +197,22 @@ class MicrographTable(QTableView):
 
 
 class MicrographPlot(QWidget):
-    """A plot of each micrograph's CTF fit, astigmatism or number of picks against its defocus."""
+    """A plot of any figure of the micrographs, by their order or against their defocus."""
 
     def __init__(self, on_choice: Callable[[int], object]) -> None:
         super().__init__()
-        tooltip = "Kept micrographs are green, and dropped ones red. Click one to see it."
-        self.setToolTip(tooltip)
-        self._on_choice, self._plot = on_choice, Plot("micrograph_plot", tooltip, DEFOCUS, FIT)
-        titles = {title: title for title in (FIT, ASTIGMATISM, PICKS)}
+        tooltip = "Usable micrographs are green, flagged ones orange, and dropped ones red."
+        self.setToolTip(tooltip := f"{tooltip} Click one to see it.")
+        self._on_choice, self._plot = on_choice, Plot("micrograph_plot", tooltip, "", "")
+        titles = {"fit": COLUMNS["fit"].title}
         self._quantity = Chooser("micrograph_figure", "What to plot.", titles, self._draw)
         self.points = pg.ScatterPlotItem(size=8, pen=None)
         self._marker = pg.ScatterPlotItem(size=15, pen=pg.mkPen(ORANGE, width=2), brush=None)
         self.points.sigClicked.connect(self._on_click)
         for item in self._marker, self.points:
             self._plot.addItem(item)
-        self._columns: Mapping[str, Array] = {}
-        self._is_kept, self._current = np.zeros(0, bool), 0
+        self._screening: Screening | None = None
+        self._current = 0
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 2, 0, 0)
         self._form = Form()
@@ -208,21 +220,27 @@ class MicrographPlot(QWidget):
         layout.addWidget(self._form.native)
         layout.addWidget(self._plot, 1)
 
-    def display(self, columns: Mapping[str, Array], is_kept: Array, current: int) -> None:
-        self._columns, self._is_kept, self._current = columns, is_kept, current
+    def display(self, screening: Screening, current: int) -> None:
+        self._screening, self._current = screening, current
+        self._quantity.offer({key: COLUMNS[key].title for key in screening.shown})
         self._draw(self._quantity.choice)
 
-    def _draw(self, title: str) -> None:
-        if not self._columns:
+    def _draw(self, key: str) -> None:
+        if (screening := self._screening) is None:
             return
-        x, y = self._columns[DEFOCUS], self._columns[title]
+        y, is_by_defocus = screening.columns[key], key in _BY_DEFOCUS
+        x = screening.columns["defocus"] if is_by_defocus else np.arange(1, len(y) + 1)
         known = np.flatnonzero(np.isfinite(x + y))
-        brushes = pg.mkBrush(RED), pg.mkBrush(GREEN)
-        colours = [brushes[is_kept] for is_kept in self._is_kept[known].tolist()]
+        brushes = [pg.mkBrush(colour) for colour in (RED, ORANGE, GREEN)]
+        states = screening.is_kept.astype(int) + screening.is_usable
+        colours = [brushes[state] for state in states[known].tolist()]
         self.points.setData(x=x[known], y=y[known], brush=colours, data=known.tolist())
         marked = known[known == self._current]
         self._marker.setData(x=x[marked], y=y[marked])
-        self._plot.getAxis("left").setLabel(title)
+        self._plot.getAxis("left").setLabel(COLUMNS[key].title)
+        self._plot.getAxis("bottom").setLabel(
+            COLUMNS["defocus"].title if is_by_defocus else "micrograph"
+        )
 
     def _on_click(self, item: Any, points: Any, event: Any) -> None:
         self._on_choice(points[0].data())
@@ -240,7 +258,9 @@ class MicrographBrowser(QWidget):
         self._is_refreshing = False
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(tabs("ctf_views", {"Rings": self._rings, "Plot": self._plot}), 3)
+        self._limits = LimitRow(workspace)
+        pages = {"Rings": self._rings, "Plot": self._plot, "Drop by": self._limits}
+        layout.addWidget(tabs("ctf_views", pages), 3)
         layout.addWidget(self._table, 2)
         layout.addWidget(self.jobs)
         self.soon = once_soon(self, self._refresh)
@@ -257,26 +277,21 @@ class MicrographBrowser(QWidget):
         self.soon.start()
 
     def _refresh(self) -> None:
-        picking = self._workspace.picking
-        if picking is None or not picking.has_ctf or not self.isVisibleTo(self.window()):
+        project, picking = self._workspace.project, self._workspace.picking
+        if not (project and picking and picking.has_ctf and self.isVisibleTo(self.window())):
             return
-        micrographs, current = (
-            picking.micrographs,
-            current_row(self._workspace.viewer, self._workspace.require().image),
-        )
-        rows = [micrograph.row for micrograph in micrographs]
-        columns = overview(rows, picking.owners)
-        is_kept = np.array([not r.is_dropped for r in rows])
+        screening = screening_of(project)
+        assert screening is not None
+        current = current_row(self._workspace.viewer, self._workspace.require().image)
         self._is_refreshing = True
         try:
-            self._table.display(
-                _shortened_names([one.stem for one in micrographs]), columns, is_kept
-            )
+            self._table.display(screening)
             self._table.mark(current)
         finally:
             self._is_refreshing = False
-        self._plot.display(columns, is_kept, current)
-        self._draw_rings(current, micrographs[current])
+        self._plot.display(screening, current)
+        self._limits.display(screening, picking.limits)
+        self._draw_rings(current, screening.micrographs[current])
 
     def _draw_rings(self, number: int, micrograph: Micrograph) -> None:
         wanted = micrograph.source, number, micrograph.row.cells, micrograph.row.optics

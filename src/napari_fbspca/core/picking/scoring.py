@@ -151,6 +151,13 @@ class Scored:
         return cls(ranked, threshold, float(gains[scores >= threshold].sum()), typical)
 
 
+def scored_beside(
+    typical: TypicalParticle, threshold: float, responses: Responses, *, is_bright: bool
+) -> Peaks:
+    """Return one more image's peaks, with scores that compare to those of a `Scored`."""
+    return _Rivals.of(responses).judged(typical, is_bright=is_bright).ranked(threshold)
+
+
 @dataclass(frozen=True, eq=False)
 class _Judged:
     """One image's peaks, with their scores beside the typical particle."""

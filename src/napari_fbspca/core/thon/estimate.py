@@ -104,7 +104,7 @@ def optics_record(
 
 
 def fit_rings(
-    periodogram: Periodogram,
+    periodogram: Periodogram | PolarSpectrum,
     optics: Array,
     *,
     with_phase_shift: bool = False,
@@ -115,7 +115,10 @@ def fit_rings(
     `optics` is one record of `PARAMETERS`, as from `optics_record`. Fainter rings count if they
     `are_expected`.
     """
-    spectrum, fits = PolarSpectrum.of(periodogram), []
+    spectrum = (
+        periodogram if isinstance(periodogram, PolarSpectrum) else PolarSpectrum.of(periodogram)
+    )
+    fits = []
     enough: Sequence[_RingCriteria] = (*_CRITERIA, *[_FAINT_RINGS] * are_expected)
     enough = _CRITERIA_WITH_PHASE_SHIFT if with_phase_shift else enough
     for score, start in _candidates(spectrum, optics, with_phase_shift):

@@ -1,14 +1,16 @@
-"""Two faults of a micrograph that spoil its Thon rings: a tilted grid, and drift."""
+"""The faults of a micrograph that show in its power spectrum: tilt, drift and crystalline ice."""
 
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
+from napari_fbspca.core.grid import ring_means
 from napari_fbspca.core.thon import search
 from napari_fbspca.core.thon.estimate import SMALLEST_SIDE, RingFit, fit_rings
 from napari_fbspca.core.thon.periodogram import Periodogram
 from napari_fbspca.core.thon.polar import Background, PolarSpectrum
+from napari_fbspca.core.thon.profile import refined
 from napari_fbspca.core.types import Array
 
 _TILES = 3  # Along each side. More would each have too little of the signal.
@@ -16,6 +18,13 @@ _FEWEST_TILES = 5  # A plane has three parameters, and further tiles check it.
 _MAX_MISFIT = 0.1  # The largest distance of a tile's defocus from the plane, over their range.
 _OUTER_RINGS = 0.4  # Drift is judged past this fraction of the rings, as it spares the first.
 _MIN_Z_SCORE = 4  # In standard errors.
+# Drift is measured in so many bands of equal width up to Nyquist's frequency. The first is left
+# out, since the edges of a hole and astigmatism give it a direction too.
+_DRIFT_BANDS = 12
+_WEDGES = 4  # In 180°. Narrower ones would each have too little of the signal.
+_ICE_WIDTH = 0.006  # In 1/Å. Derived: about the width of a ring from crystals of 150 Å.
+_ICE_PEAKS = 3.95, 3.4  # In Å: around the rings of hexagonal ice at 3.9, 3.66 and 3.44 Å.
+_BESIDE_ICE = 4.3, 3.15  # In Å: the range whose median is the background of those.
 
 
 def fit_tilted(
@@ -51,12 +60,77 @@ def fit_tilted(
     return middle, float(np.degrees(np.arctan(np.hypot(*plane[1:]))))
 
 
-def shows_drift(periodogram: Periodogram, fit: RingFit) -> bool:
+def tilt_of(image: Array, fit: RingFit) -> float:
+    """Return the grid's tilt in degrees, from the defocus of the image's four quarters."""
+    size, sides = float(fit.parameters["pixel_size_angstrom"][0]), np.array(image.shape) // 2
+    if sides.min() < 2 * SMALLEST_SIDE:
+        return np.nan
+    defoci = np.empty((2, 2))
+    for row, column in product(range(2), repeat=2):
+        quarter = image[row * sides[0] :, column * sides[1] :][: sides[0], : sides[1]]
+        spectrum = PolarSpectrum.of(Periodogram.of_image(quarter, size))
+        own = refined(spectrum, fit.parameters, with_phase_shift=False)
+        defoci[row, column] = search.mean_defocus(own)[0]
+    slopes = [np.diff(defoci, axis=axis).mean() / (size * sides[axis]) for axis in range(2)]
+    # A plane has no twist, so that shows how much noise has added to each slope.
+    twist = np.diff(np.diff(defoci, axis=0), axis=1).item() / (2 * size * sides.mean())
+    slope = np.sqrt(max(0, np.sum(np.square(slopes)) - 2 * twist**2))
+    return float(np.degrees(np.arctan(slope)))
+
+
+def lost_to_drift(periodogram: Periodogram, optics: Array, fit: RingFit | None) -> float:
+    """Return the share of the power that one direction has lost beside another.
+
+    It is 1 if that direction has lost its Thon rings, even if that has spoilt their `fit`.
+    """
+    spectrum = PolarSpectrum.of(periodogram)
+    if _lacks_rings_one_way(spectrum, fit) if fit else _has_rings_one_way(spectrum, optics):
+        return 1
+    is_known = (spectrum.weights > 0) & (spectrum.radii < periodogram.columns[-1])
+    means = np.sum(spectrum.values * is_known, axis=0) / is_known.sum(axis=0).clip(1)
+    waves = np.sum((spectrum.values - means) * is_known * np.exp(2j * spectrum.directions), axis=0)
+    bands = (_DRIFT_BANDS * spectrum.radii / periodogram.columns[-1]).astype(int)
+    sums = np.bincount(bands, waves.real) + 1j * np.bincount(bands, waves.imag)
+    swings = 2 * np.abs(sums) / np.bincount(bands, is_known.sum(axis=0)).clip(1)
+    return float(1 - np.exp(-2 * swings[1:].max(initial=0)))
+
+
+def _has_rings_one_way(spectrum: PolarSpectrum, optics: Array) -> bool:
+    """Tell whether Thon rings fit in some wedge of directions, but not in the one across it."""
+
+    def has_rings(direction: float) -> bool:
+        is_near = np.cos(2 * (spectrum.directions - direction)) > np.cos(np.pi / _WEDGES)
+        wedge = replace(spectrum, weights=spectrum.weights * is_near)
+        return fit_rings(wedge, optics, are_expected=True) is not None
+
+    directions = np.arange(_WEDGES // 2) * np.pi / _WEDGES
+    return any(has_rings(one) != has_rings(one + np.pi / 2) for one in directions)
+
+
+def ice_ring(periodogram: Periodogram, pixel_size_angstrom: float) -> float:
+    """Return the power in the strongest ring of crystalline ice, over that around it.
+
+    It is about 1 for vitreous ice, and NaN if the pixels are too coarse to show those rings.
+    """
+    if pixel_size_angstrom / _ICE_PEAKS[1] > periodogram.columns[-1]:
+        return np.nan
+    frequencies = np.hypot(periodogram.rows[:, None], periodogram.columns) / pixel_size_angstrom
+    step = max(_ICE_WIDTH / 2, periodogram.step / pixel_size_angstrom)
+    rings = np.rint(frequencies / step).astype(int)
+    levels = np.convolve(ring_means(periodogram.power, rings), [0.5, 0.5], "valid")
+    spacings = 1 / (step * (np.arange(len(levels)) + 0.5))
+    peak, beside = ((spacings < a) & (spacings > b) for a, b in (_ICE_PEAKS, _BESIDE_ICE))
+    if not peak.any() or not (background := np.median(levels[beside])):
+        return np.nan
+    return float(levels[peak].max() / background)
+
+
+def _lacks_rings_one_way(spectrum: PolarSpectrum, fit: RingFit) -> bool:
     """Tell whether the outer rings vanish along one direction, as they do in a drifted sum.
 
     Their amplitude by direction is a + b·cos 2(θ − angle), so they vanish if b reaches a.
     """
-    spectrum, record = PolarSpectrum.of(periodogram), fit.parameters
+    record = fit.parameters
     is_fitted = spectrum.radii * fit.profile.resolution <= record["pixel_size_angstrom"]
     if (is_used := search.usable_rings(spectrum, record) & is_fitted).sum() < 4:
         return False

@@ -243,7 +243,7 @@ class Picks:
         fullest = np.argsort(-np.bincount(self.owners), kind="stable")[:_JUDGED_MICROGRAPHS]
         whole = np.isin(self.owners, fullest) & (self.margins.min(axis=1) >= box // 4)
         count = int(np.clip(_JUDGED_PIXELS // (2 * box) ** 2, 8, _JUDGED_BOXES))
-        return central_contrast(self._stack(2 * box).select(whole).spread(count)[:])
+        return central_contrast(self.bare_boxes(2 * box).select(whole).spread(count)[:])
 
     def boxed(self, box: int, invert: bool | None = None) -> Stack:
         """Return the stack of boxes with their CTFs and origins, without dropped micrographs."""
@@ -270,7 +270,7 @@ class Picks:
         contrast_notes = ["The particles are dark, so their contrast is inverted."] * is_dark
         lists = {m.row.listing for m in self.micrographs if m.row.listing} - {*self.files}
         return replace(
-            self._stack(box),
+            self.bare_boxes(box),
             pixel_size=settle_pixel_size(sources, self.optics)[0],
             metadata=Metadata(inverted=np.ones(len(self), bool) if is_dark else None),
             given=self.optics,
@@ -283,7 +283,7 @@ class Picks:
         """Tell whether the particles are dark. A bright one may have a dark hole in its middle."""
         return self.contrast(box) < -SURE and not are_bright(self.micrographs, self.kind)
 
-    def _stack(self, box: int) -> Stack:
+    def bare_boxes(self, box: int) -> Stack:
         """Return a bare stack of the boxes in the picks' order, with a source per micrograph."""
         order, centres = np.argsort(self.owners, kind="stable"), self.centres
         ends = np.cumsum(np.bincount(self.owners, minlength=len(self.micrographs)))

@@ -8,7 +8,7 @@ import numpy as np
 from napari_fbspca.core.classes.averages import Averages
 from napari_fbspca.core.classes.confidence import JunkFeatures, score_particles
 from napari_fbspca.core.classes.embedding import Embedding
-from napari_fbspca.core.classes.expectation import ClassMembers, ClassSums, chunks
+from napari_fbspca.core.classes.expectation import ClassMembers, ClassSums
 from napari_fbspca.core.classes.halves import (
     ROUGH_CYCLES,
     HalfSums,
@@ -20,10 +20,9 @@ from napari_fbspca.core.classes.halves import (
 )
 from napari_fbspca.core.classes.learning import maximised
 from napari_fbspca.core.matching.band import Band
-from napari_fbspca.core.matching.particles import Particles
 from napari_fbspca.core.matching.search import Matcher
 from napari_fbspca.core.matching.templates import Templates
-from napari_fbspca.core.types import Array, Coefficients, Expansions, Mapper
+from napari_fbspca.core.types import Array, Coefficients, Expansions
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Assignments, unwhitened
 from napari_fbspca.pipeline.pca.denoise import Denoiser
@@ -62,14 +61,12 @@ class Assigner:
         cls,
         denoiser: Denoiser,
         templates: Templates,
-        sample: Particles,
+        embedding: Embedding,
         sites: Array | None,
         halves: Array,
-        mapper: Mapper,
     ) -> Self:
         matcher = Matcher.of(templates)
         rough = Matcher.of(templates.within(denoiser.preprocessor.geometry.band(ROUGH_CYCLES)))
-        embedding = Embedding.of(templates, mapper(matcher.quick(), chunks(sample)))
         return cls(denoiser, matcher, rough.quick(), embedding, sites, halves)
 
     @property

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_fbspca.core.classes.embedding import Embedding
 from napari_fbspca.core.classes.halves import HalfSums, resolutions
 from napari_fbspca.core.classes.learning import (
     COARSE_ITERATIONS,
@@ -117,9 +118,8 @@ class Checker:
             shifts=replace(shifts, spread=spread),
         )
         denoiser = replace(Denoiser.of(classes.fitted), preprocessor=preprocessor)
-        assigner = Assigner.of(
-            denoiser, templates, particles, None, self.halves[rows], iterations.map
-        )
+        embedding = Embedding.of(templates, particles, iterations.map)
+        assigner = Assigner.of(denoiser, templates, embedding, None, self.halves[rows])
         return templates, self.runner.total(stage, assigner, members)
 
 

@@ -14,6 +14,7 @@ from napari_fbspca.core.classes.confidence import (
     JunkFeatures,
     sharpness,
 )
+from napari_fbspca.core.classes.embedding import Embedding
 from napari_fbspca.core.classes.learning import (
     COARSE_ITERATIONS,
     FINE_ITERATIONS,
@@ -120,10 +121,9 @@ def classify(
         assigner = Assigner.of(
             replace(Denoiser.of(fitted), preprocessor=preprocessor),
             templates,
-            calibration_sample,
+            Embedding.of(templates, calibration_sample, runner.mapper("Assigning")),
             sites,
             half_sets.halves,
-            runner.mapper("Assigning"),
         )
         del particles
         assigned = runner.total("Assigning", assigner, stack)

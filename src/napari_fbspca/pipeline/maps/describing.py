@@ -42,7 +42,7 @@ _CANDIDATE_VOXELS = 40
 _CUT_OFF = 0.1
 # The lowest sampling compensation factor of a reliable map. Tuned: in terms of noise, it is half
 # way from side views alone to a missing cone.
-_LEAST_EVENNESS = 0.6
+LEAST_EVENNESS = 0.6
 # The least evidence with the symmetry, as a fraction of that without. Tuned: a true symmetry loses
 # no evidence, since it has less to learn.
 _LEAST_SYMMETRY_FIT = 0.9
@@ -192,7 +192,7 @@ def _faults_of_map(found: Reconstruction, symmetry_fit: float) -> Iterator[str]:
         yield "The particle has too few pixels for the halves to check the map. Use finer pixels."
     if rim_density(found.density.volume) > _CUT_OFF:
         yield "The molecule reaches the rim, so the radius cuts it. Run again with a larger one."
-    if evenness(found.confident_rotations, found.settings.group) < _LEAST_EVENNESS:
+    if evenness(found.confident_rotations, found.settings.group) < LEAST_EVENNESS:
         yield (
             "The views cover too little of the sphere, so the map is smeared along the commonest "
             "one. If another seed gives the same, add particles from a tilted grid."

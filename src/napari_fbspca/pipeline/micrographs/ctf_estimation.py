@@ -6,12 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from napari_fbspca.core.picking.contamination import covered_share
 from napari_fbspca.core.thon.estimate import RingFit, fit_rings, optics_record
-from napari_fbspca.core.thon.faults import fit_tilted, shows_drift
+from napari_fbspca.core.thon.faults import fit_tilted, ice_ring, lost_to_drift, tilt_of
 from napari_fbspca.core.thon.periodogram import Periodogram, is_amplitude_spectrum
 from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.channels import HOW_TO_PROJECT
+from napari_fbspca.io.images.files import PICTURE_SUFFIXES, has_suffix
 from napari_fbspca.io.metadata import RESOLUTION_LABEL, MicrographRow
 from napari_fbspca.io.notes import Doubt
 from napari_fbspca.io.optics import QUANTITIES, Optics
@@ -32,12 +34,17 @@ _SPECTRUM_PIXEL = 1.4
 # Columns whose labels start like this belong to an estimate, and a new estimate replaces them.
 _ESTIMATE_PREFIXES = "rlnDefocus", "rlnCtf", "rlnPhaseShift"
 _SPECTRUM_LABEL = "rlnCtfPowerSpectrum"  # This column comes from motion correction, and stays.
-DEFOCUS, ASTIGMATISM, FIT, PICKS = "Defocus, µm", "Astig., Å", "Fit, Å", "Picks"
-PHASE_SHIFT = "Phase, °"
+MOST_DRIFT = 50
+"""A micrograph has drifted if one direction has lost over so many percent of its power.
+
+Tuned: 35 sound micrographs and spectra of four specimens have up to 39.
+"""
+
+_LEVEL_STEP = 7  # The mean level is that of every so many rows and columns.
 _SURE_PHASE = 160  # In degrees. A larger shift is as near to 180° as a new phase plate's is to 0°.
 _IF_NO_RINGS = (
-    "Check the pixel size and the voltage; with a phase plate, ask for a phase shift. Strong drift "
-    "or a steeply tilted grid blurs the rings too."
+    "Check the pixel size and the voltage; with a phase plate, ask for a phase shift. Thick ice, "
+    "strong drift or a steeply tilted grid blurs the rings too."
 )
 _IF_FRAMES = (
     f"If these are the frames of a movie, correct their motion, or sum them {HOW_TO_PROJECT}."
@@ -55,7 +62,10 @@ _NEAR_180 = Doubt(
     "The phase shift of {} is near 0° or 180°, and the rings leave 180° open. If its particles "
     "have the opposite contrast to the others, add or take off 180°."
 )
-_DECIMALS = {DEFOCUS: 2, FIT: 1}  # The other columns are shown as whole numbers.
+_BLURRED = Doubt(
+    "No Thon rings were found in {}, since drift has smeared the image along one direction. "
+    "Correct the motion of the frames, or leave such micrographs out."
+)
 
 
 def known_optics(micrograph: Micrograph, given: Optics) -> Optics:
@@ -151,7 +161,8 @@ def _describe_estimates(
             f"CTF of {counted(len(found), 'micrograph')}: defocus {min(defoci):.2f} to "
             f"{max(defoci):.2f} µm. The rings typically fit to {resolution:.1f} Å."
         )
-    if unfit := [m for m, row in zip(micrographs, rows, strict=True) if not row.has_ctf]:
+    is_explained = [row.has_ctf or row.measured.get("drift", 0) > MOST_DRIFT for row in rows]
+    if unfit := [m for m, known in zip(micrographs, is_explained, strict=True) if not known]:
         are_frames = any(micrograph.source.shape[0] > 1 for micrograph in unfit)
         yield Doubt(
             f"No Thon rings were found in {_named(unfit)}, so there is no CTF for "
@@ -186,11 +197,15 @@ def _estimated_row(
     periodogram, optics = _periodogram_of(image := micrograph.read(), micrograph, given)
     record, remarks = ctf_record(optics), [_MISSING] * (not np.isfinite(image.sum(dtype=float)))
     fit = fit_rings(periodogram, record, with_phase_shift=with_phase_shift, are_expected=True)
-    if fit is not None:
-        remarks += [_DRIFTED] * shows_drift(periodogram, fit)
-    elif tilted := fit_tilted(image, record, with_phase_shift=with_phase_shift):
-        fit, degrees = tilted
-        remarks.append(Doubt(_TILTED.format(5 * round(degrees / 5))))
+    measured = _measured(image, periodogram, record, fit)
+    if fit is None and (tilted := fit_tilted(image, record, with_phase_shift=with_phase_shift)):
+        fit, measured["tilt"] = tilted
+        measured["drift"] = np.nan  # Across the axis of the tilt, the rings are blurred too.
+        remarks.append(Doubt(_TILTED.format(5 * round(measured["tilt"] / 5))))
+    elif measured["drift"] > MOST_DRIFT:
+        remarks.append(_DRIFTED if fit else _BLURRED)
+    if (path := micrograph.source.path) and has_suffix(path, PICTURE_SUFFIXES):
+        measured.pop("level", None)  # Each picture has been given a contrast of its own.
     if fit is not None and with_phase_shift:
         remarks += [_NEAR_180] * (not 0 <= fit.parameters["phase_shift_degrees"][0] <= _SURE_PHASE)
     row = with_optics(micrograph.row, optics)
@@ -201,7 +216,31 @@ def _estimated_row(
     }
     cells |= _cells(fit, with_phase_shift) if fit else {}
     was_dropped = micrograph.row.is_dropped and micrograph.row.has_ctf  # by the user
-    return replace(row, cells=cells, is_dropped=fit is None or was_dropped), remarks
+    known = {key: round(value, 4) for key, value in measured.items() if np.isfinite(value)}
+    return replace(row, cells=cells, is_dropped=fit is None or was_dropped, measured=known), remarks
+
+
+def _measured(
+    image: Array, periodogram: Periodogram, record: Array, fit: RingFit | None
+) -> dict[str, float]:
+    """Return what tells of a micrograph's faults, as far as an image or a spectrum shows it."""
+    size = float(record["pixel_size_angstrom"][0])
+    found = {
+        "drift": 100 * lost_to_drift(periodogram, record, fit),
+        "ice": ice_ring(periodogram, size),
+        "finest": max(2 * size, size / periodogram.columns[-1]),
+    }
+    if is_amplitude_spectrum(image):
+        return found
+    sample = image[::_LEVEL_STEP, ::_LEVEL_STEP].astype(float)
+    sample = sample[np.isfinite(sample)]
+    # Only a count of electrons tells the thickness. A normalised image has negative pixels.
+    is_count = sample.size and sample.min() >= 0 and sample.mean() > 0
+    return found | {
+        "level": float(sample.mean()) if is_count else np.nan,
+        "tilt": tilt_of(image, fit) if fit else np.nan,
+        "contamination": 100 * covered_share(image, size),
+    }
 
 
 def _cells(fit: RingFit, with_phase_shift: bool) -> dict[str, str]:
@@ -217,27 +256,3 @@ def _cells(fit: RingFit, with_phase_shift: bool) -> dict[str, str]:
         "rlnCtfFigureOfMerit": f"{fit.profile.correlation:.3f}",
         RESOLUTION_LABEL: f"{max(fit.profile.resolution, nyquist):.2f}",
     } | ({"rlnPhaseShift": f"{record['phase_shift_degrees']:.2f}"} if with_phase_shift else {})
-
-
-def overview(rows: Sequence[MicrographRow], owners: Array) -> dict[str, Array]:
-    """Return the table's columns by title, each of shape (micrographs,), with NaN if unknown.
-
-    `owners` has the index of each pick's micrograph, shape (picks,).
-    """
-
-    def column(label: str) -> Array:
-        return np.array([row.number(label) for row in rows], float)
-
-    columns = {
-        DEFOCUS: np.array([mean_defocus(row) for row in rows]) / 1e4,
-        ASTIGMATISM: np.abs(column("rlnDefocusU") - column("rlnDefocusV")),
-        FIT: column(RESOLUTION_LABEL),
-        PICKS: np.bincount(owners, minlength=len(rows)).astype(float),
-    }
-    shifts = column("rlnPhaseShift")
-    return columns | ({PHASE_SHIFT: shifts} if np.nan_to_num(shifts).any() else {})
-
-
-def spelt(title: str, value: float) -> str:
-    """Return a value of the column with this title as text, with a dash for NaN."""
-    return "–" if np.isnan(value) else f"{value:.{_DECIMALS.get(title, 0)}f}"

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_fbspca.core.blas import single_threaded_blas
+from napari_fbspca.core.pca.moments import Moments
 from napari_fbspca.core.pca.spectrum import Component, Spectrum, check_component
 from napari_fbspca.errors import about
 from napari_fbspca.io.stack import Stack
@@ -118,6 +119,14 @@ def steerable_pca(
         (*_notes(stack, surveyed, sums, spectrum), *band.describe()),
         surveyed.kind,
     )
+
+
+def with_moments(fitted: FittedPCA, moments: Moments, runner: Runner) -> FittedPCA:
+    """Return the model for other moments of images that were prepared like its own."""
+    steps, basis = fitted.preprocessor, fitted.basis
+    spectrum = FitBand(steps).completed(decompose(moments, steps, runner), basis)
+    steps = with_mean_ctf(steps, spectrum, basis)
+    return replace(fitted, preprocessor=steps, spectrum=spectrum, count=moments.count)
 
 
 def _preview_subset(stack: Stack, surveyed: Survey) -> Stack | None:

@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from napari_fbspca.core.picking.peaks import Peaks, pooled
+from napari_fbspca.core.picking.picking_image import PickingImage
+from napari_fbspca.core.picking.profile import Profile
+from napari_fbspca.core.picking.responses import Responses
+from napari_fbspca.core.picking.scoring import TypicalParticle, scored_beside
 from napari_fbspca.core.types import Array, Points
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.picks.micrographs import Micrograph, micrographs_of
@@ -19,6 +23,24 @@ Mask: TypeAlias = Callable[[int], Array]
 
 
 @dataclass(frozen=True, eq=False)
+class Picker:
+    """What picking by the diameter has learnt, with which it can pick further micrographs alike."""
+
+    diameter: float  # in input pixels
+    profile: Profile
+    typical: TypicalParticle
+    threshold: float
+
+    def __call__(self, micrograph: Micrograph) -> Peaks:
+        """Return a micrograph's candidates, in its own pixels."""
+        image = PickingImage.of(micrograph.read(), self.diameter)
+        responses = Responses.of(image, image.round_template(self.profile.values))
+        is_bright = self.profile.is_bright
+        peaks = scored_beside(self.typical, self.threshold, responses, is_bright=is_bright)
+        return Peaks(image.in_input(peaks.points), peaks.scores)
+
+
+@dataclass(frozen=True, eq=False)
 class Candidates:
     """The peaks of all micrographs, with their scores and the threshold that is proposed."""
 
@@ -26,12 +48,29 @@ class Candidates:
     points: Points  # rounded to 0.01 px, so that each can be recognised in a points layer
     scores: Array  # in standard deviations of white noise
     proposed: float  # the proposed threshold on the scores
+    picker: Picker | None = None  # None if they were picked by class averages
 
     @classmethod
     def of(cls, by_micrograph: Sequence[Peaks], proposed: float) -> Self:
         owners = np.repeat(np.arange(len(by_micrograph)), [len(p.scores) for p in by_micrograph])
         points = np.concatenate([peaks.points for peaks in by_micrograph]).round(2)
         return cls(owners, points, pooled(by_micrograph), math.ceil(round(10 * proposed, 6)) / 10)
+
+    def without(self, micrographs: Sequence[int]) -> Self:
+        stays = ~np.isin(self.owners, micrographs)
+        return replace(
+            self, owners=self.owners[stays], points=self.points[stays], scores=self.scores[stays]
+        )
+
+    def joined(self, other: Self) -> Self:
+        """Add those of other micrographs, with their scores scaled to this threshold."""
+        return replace(
+            self,
+            owners=np.append(self.owners, other.owners),
+            points=np.vstack([self.points, other.points]),
+            scores=np.append(self.scores, other.scores * (self.proposed / other.proposed)),
+            picker=other.picker,
+        )
 
     def above(self, threshold: float | None = None) -> tuple[Array, Points]:
         """Return the micrograph indices and points from a threshold on, by default the proposed."""

@@ -31,7 +31,8 @@ from napari_fbspca.io.picks.picks import Picks
 from napari_fbspca.io.source import LARGEST_SIDE
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.classification import Classification, drawn
-from napari_fbspca.pipeline.picking.candidates import Candidates, Mask
+from napari_fbspca.pipeline.micrographs.screening import soundest
+from napari_fbspca.pipeline.picking.candidates import Candidates, Mask, Picker
 from napari_fbspca.pipeline.preprocessing.preprocessor import Preprocessor
 from napari_fbspca.pipeline.running.runner import Runner, threads_for
 
@@ -81,6 +82,7 @@ def pick_by_diameter(
         )
 
     used = [number for number in numbers if mask is None or mask(number).any()] or [0]
+    used = [used[place] for place in soundest([micrographs[number] for number in used])]
     learn_from = partial(picking_image_of, side=_LEARNT_SIDE * binning_for(diameter))
     picking_images = list(
         runner.map("Reading", learn_from, used[:: -(-len(used) // _LEARNT_IMAGES)], threads)
@@ -96,7 +98,8 @@ def pick_by_diameter(
         list(runner.map("Picking", respond, numbers, threads)), is_bright=profile.is_bright
     )
     peaks = [Peaks(picking_images[0].in_input(own.points), own.scores) for own in scored.peaks]
-    return Candidates.of(peaks, scored.threshold)
+    picker = Picker(diameter, profile, scored.typical, scored.threshold)
+    return replace(Candidates.of(peaks, scored.threshold), picker=picker)
 
 
 def proposed_diameter(
@@ -116,7 +119,8 @@ def proposed_diameter(
             micrograph.read()[_window(micrograph.shape, _MEASURED_SIDE, None)]
         )
 
-    used = micrographs[:: -(-len(micrographs) // count)]
+    sound = [micrographs[number] for number in soundest(micrographs)]
+    used = sound[:: -(-len(sound) // count)]
     images = list(runner.map("Reading", middle_of, used))
     found = diameter_in(images, runner.mapper("Measuring the particles"), is_bright=is_bright)
     return max(SMALLEST_DIAMETER, min(round(found or shortest / _GUESSED_ACROSS), shortest // 2))

@@ -9,6 +9,7 @@ from napari_fbspca.core.maps.halves import FSC
 from napari_fbspca.core.pca.spectrum import Spectrum
 from napari_fbspca.core.pca.symmetry import symmetry_order, variance_fractions_by_k
 from napari_fbspca.pipeline.micrographs.rings import RingView
+from napari_fbspca.pipeline.micrographs.screening import Screening
 from napari_fbspca.project.report.markup import Markup, tag
 
 _WIDTH = 480  # A chart's width, in CSS pixels.
@@ -59,6 +60,10 @@ class _Axes:
         box, name = f"0 0 {_WIDTH} {_HEIGHT}", f"{title} by {self.x_title}"
         return tag("svg", *frame, *marks, viewBox=box, role="img", aria_label=name)
 
+    def bar(self, k: int, height: float, kind: str) -> Markup:
+        outline = f"M{self.x(k - 0.4)} {self.y(0)}V{self.y(height)}H{self.x(k + 0.4)}V{self.y(0)}Z"
+        return tag("path", d=outline, class_=kind)
+
     def line(self, points: Iterable[tuple[float, float]], kind: str = "") -> Markup:
         places = " ".join(f"{self.x(k)},{self.y(value)}" for k, value in points)
         return tag("polyline", points=places, class_=kind)
@@ -89,13 +94,9 @@ def shares_chart(spectrum: Spectrum) -> Markup:
     (total, first), outstanding = variance_fractions_by_k(spectrum), symmetry_order(spectrum)
     axes = _Axes(len(total), 0, 1.05 * total.max() or 1)
 
-    def bar(k: int, share: float, kind: str) -> Markup:
-        outline = f"M{axes.x(k - 0.4)} {axes.y(0)}V{axes.y(share)}H{axes.x(k + 0.4)}V{axes.y(0)}Z"
-        return tag("path", d=outline, class_=kind)
-
-    bars = [bar(k, share, "noise") for k, share in enumerate(total)]
+    bars = [axes.bar(k, share, "noise") for k, share in enumerate(total)]
     bars += [
-        bar(k, s, "outstanding" if k == outstanding else "signal") for k, s in enumerate(first)
+        axes.bar(k, s, "outstanding" if k == outstanding else "signal") for k, s in enumerate(first)
     ]
     step = next(step for step in (0.005, 0.01, 0.02, 0.05, 0.1, 0.2) if 6 * step > axes.high)
     ticks = {float(share): f"{100 * share:g}%" for share in np.arange(0, axes.high, step)}
@@ -122,3 +123,17 @@ def rings_chart(view: RingView) -> Markup:
         for kind, curve in curves.items()
     ]
     return axes.chart("Thon rings", {0: "0", 1: "1"}, marks)
+
+
+def micrographs_chart(screening: Screening) -> Markup:
+    """Plot each micrograph's picks in grey, and its good ones in blue; red if it is not usable."""
+    picks, good = (np.nan_to_num(screening.columns[key]) for key in ("picks", "good"))
+    x_ticks: dict[float, str] = {n: str(n + 1) for n in range(0, len(picks), 1 + len(picks) // 12)}
+    axes = _Axes(len(picks), 0, 1.05 * picks.max() or 1, "micrograph", x_ticks)
+    bars = []
+    for number, is_usable in enumerate(screening.is_usable):
+        bars += [axes.bar(number, picks[number], "noise" if is_usable else "faulty")]
+        bars += [axes.bar(number, good[number], "signal" if is_usable else "flagged")]
+    step = max(1, float(f"{axes.high / 4:.1g}"))
+    ticks = {float(count): f"{count:,.0f}" for count in np.arange(0, axes.high, step)}
+    return axes.chart("good particles, of all picks", ticks, bars)

@@ -1,6 +1,6 @@
 """The HTML report: its layout, and its sections on the particles, the PCA and the classes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from napari_fbspca.pipeline.pca.fitted import FittedPCA
 from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.project.report.charts import shares_chart, spectrum_chart
 from napari_fbspca.project.report.markup import Markup, figure, sheet, table, tag
+from napari_fbspca.project.report.overview import micrographs_table, overview
 from napari_fbspca.project.report.sections import (
     ctf_section,
     map_section,
@@ -32,6 +33,7 @@ from napari_fbspca.project.report.sections import (
     variability_section,
     warning_of_map,
 )
+from napari_fbspca.project.screening import screening_of
 from napari_fbspca.project.state import Project
 from napari_fbspca.wording import counted
 
@@ -54,6 +56,9 @@ img { display: block; width: 100% }
 .dropped { color: #cf222e } .dropped img { opacity: 0.4 }
 svg { width: 480px; max-width: 100%; font-size: 12px }
 .signal { fill: #3d8fe0 } .noise { fill: #b4bac2 } .outstanding { fill: #e08a1e }
+.flagged { fill: #cf222e } .faulty { fill: #f3c0c4 }
+.figures { font-size: 13px } .figures th { white-space: normal; padding-right: 0.8em }
+.figures td { overflow-wrap: normal; padding-right: 0.8em }
 .grid { stroke: #e4e7eb } polyline { fill: none; stroke: #e08a1e }
 .curve { stroke: #3d8fe0; stroke-width: 2 } .observed { stroke: #8a8f98 }
 """)
@@ -65,23 +70,30 @@ def check_report_name(path: Path) -> None:
 
 
 def write_report(
-    path: Path, project: Project, runner: Runner, denoiser: Denoiser | None = None
+    path: Path,
+    project: Project,
+    runner: Runner,
+    denoiser: Denoiser | None = None,
+    skipped: Sequence[str] = (),
 ) -> None:
     """Write the report on the current round as one self-contained file, atomically.
 
-    Its examples are denoised by the round's own denoiser, unless another is given.
+    Its examples are denoised by the round's own denoiser, unless another is given. `skipped` has
+    a note on each file that screening has left out.
     """
     stack, fitted, own = project.stack, project.fitted, project.round
     title = f"FBsPCA of {stack.path.name if stack.path else stack.name}"
+    found = screening_of(project)
+    screening = found if found and np.isfinite(found.columns["defocus"]).any() else None
     body = [
-        tag("h1", title),
+        *(overview(project, screening, skipped) if screening else ()),
         *(warning_of_map(own.map) if own.map else ()),
         tag("p", describing.headline(fitted), " ", describing.describe_symmetry(fitted.spectrum)),
         tag("h2", "Particles and settings"),
         table(_particles(stack, project.ruler) | _settings(project)),
         tag("h2", "Notes"),
         tag("ul", *(tag("li", note) for note in project.notes)),
-        *ctf_section(stack, runner),
+        *(ctf_section(screening, runner) if screening else ()),
         *_eigenimages(fitted, runner),
         *_spectrum(fitted),
         *_examples(stack, denoiser or own.denoiser, runner),
@@ -90,8 +102,21 @@ def write_report(
         *(() if own.modes is None else variability_section(own.modes)),
         *(measurements_section(project) if own.measurements else ()),
         *methods_section(project),
-        tag("p", tag("small", f"Written by napari-fbspca {version('napari-fbspca')}.")),
     ]
+    _write_page(path, title, body)
+
+
+def write_screening(path: Path, project: Project, skipped: Sequence[str]) -> None:
+    """Write only the report's first screen and its table of micrographs, which takes no time."""
+    screening = screening_of(project)
+    assert screening is not None
+    body = [*overview(project, screening, skipped), *micrographs_table(screening)]
+    _write_page(path, f"Screening of {Path(project.images.name).name}", body)
+
+
+def _write_page(path: Path, title: str, content: list[Markup]) -> None:
+    credit = tag("p", tag("small", f"Written by napari-fbspca {version('napari-fbspca')}."))
+    body = [tag("h1", title), *content, credit]
     head = [
         tag("meta", charset="utf-8"),
         tag("meta", name_="viewport", content="width=device-width"),

@@ -7,19 +7,18 @@ from importlib.metadata import version
 import numpy as np
 
 from napari_fbspca.io.notes import Doubt
-from napari_fbspca.io.picks.picks import Picks
 from napari_fbspca.io.sheets import grey, thumbnail
-from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.maps import pictures
 from napari_fbspca.pipeline.maps.pictures import ClassComparison, KamCheck
 from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
-from napari_fbspca.pipeline.micrographs.ctf_estimation import FIT, overview, spelt
 from napari_fbspca.pipeline.micrographs.rings import RingView
+from napari_fbspca.pipeline.micrographs.screening import Screening
 from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.pipeline.variability.exports import pictures_along
 from napari_fbspca.pipeline.variability.modes import Modes
 from napari_fbspca.project.report.charts import fsc_chart, rings_chart
 from napari_fbspca.project.report.markup import Markup, figure, sheet, table, tag
+from napari_fbspca.project.report.overview import micrographs_table
 from napari_fbspca.project.rounds import Method
 from napari_fbspca.project.state import Project, lineage
 from napari_fbspca.project.steps import STEPS
@@ -54,17 +53,15 @@ _DENOISING = {
 }
 
 
-def ctf_section(stack: Stack, runner: Runner) -> Iterator[Markup]:
-    """Yield the best and the worst CTF fit and a table of all; nothing without micrograph CTFs."""
-    picks = Picks.of(stack)
-    if picks is None or not any(micrograph.row.has_ctf for micrograph in picks.micrographs):
-        return
-    micrographs = picks.micrographs
-    columns = overview([micrograph.row for micrograph in micrographs], picks.owners)
-    used = np.unique(picks.owners)
-    ranked = used[np.argsort(columns[FIT][used], kind="stable")]
+def ctf_section(screening: Screening, runner: Runner) -> Iterator[Markup]:
+    """Yield the best and the worst CTF fit of the micrographs in use, and a table of all."""
+    micrographs, used = (
+        screening.micrographs,
+        np.flatnonzero(screening.is_kept & (screening.columns["picks"] > 0)),
+    )
+    ranked = used[np.argsort(screening.columns["fit"][used], kind="stable")]
     shown = [micrographs[n] for n in dict.fromkeys(ranked[[0, -1]].tolist())]
-    yield tag("h2", "CTF")
+    yield tag("h2", "Micrographs and their CTFs")
     yield tag(
         "p",
         "The best and the worst fit of the micrographs in use. Each spectrum has the fitted rings "
@@ -74,13 +71,7 @@ def ctf_section(stack: Stack, runner: Runner) -> Iterator[Markup]:
     for micrograph, view in zip(shown, runner.map("Drawing", RingView.of, shown), strict=True):
         charts = [rings_chart(view)] if len(view.frequencies) else []
         yield sheet([figure(view.picture, micrograph.stem, kind="large"), *charts])
-    lines = [tag("tr", *(tag("th", title) for title in ("Micrograph", *columns, "")))]
-    for number, micrograph in enumerate(micrographs):
-        figures = [spelt(title, values[number]) for title, values in columns.items()]
-        fate = "dropped" * micrograph.row.is_dropped
-        cells = (tag("td", text) for text in (micrograph.stem, *figures, fate))
-        lines.append(tag("tr", *cells, class_=fate))
-    yield tag("table", *lines)
+    yield from micrographs_table(screening)
 
 
 def warning_of_map(found: Reconstruction) -> Iterator[Markup]:
@@ -96,7 +87,10 @@ def map_section(found: Reconstruction) -> Iterator[Markup]:
         yield tag("p", note, class_="dropped" if note in found.doubts else "")
     if found.density is None:
         return
-    voxels = found.density.to_view(_VOXELS)
+    if is_sharpened := found.fitted.kind.is_sharpened and found.sharpening.b_factor:
+        yield tag("p", f"The map is shown sharpened, with {found.sharpening.text()}.")
+    density = found.sharpened().density if is_sharpened else None
+    voxels = (density or found.density).to_view(_VOXELS)
     yield sheet(
         [
             figure(picture, f"surface, along {axis}", kind="large")

@@ -1,10 +1,11 @@
-"""The CTF of each micrograph. The step appears only for whole images that need one."""
+"""The CTF and the verdict of each micrograph. The step appears only for those that need a CTF."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from magicgui.widgets import LineEdit
 from qtpy.QtWidgets import QCheckBox
 
@@ -19,12 +20,14 @@ from napari_fbspca.pipeline.micrographs.rings import kind_and_rings
 from napari_fbspca.pipeline.running.cluster import runner_at
 from napari_fbspca.pipeline.running.runner import Progress, Runner
 from napari_fbspca.project.picking import CtfSettings, Picking
+from napari_fbspca.project.screening import screening_of
 from napari_fbspca.viewer.display import Interlude
 from napari_fbspca.viewer.session import Session
 from napari_fbspca.viewer.whole_images import whole_stack
 from napari_fbspca.viewer.workspace import Workspace
 from napari_fbspca.widgets.controls import Form, NoteList, button, named, once_soon, row
 from napari_fbspca.widgets.export import save_list
+from napari_fbspca.widgets.follow_box import FollowBox
 from napari_fbspca.widgets.job_bar import JobBar
 from napari_fbspca.widgets.micrograph_browser import MicrographBrowser
 from napari_fbspca.widgets.microscope import LABELS, MicroscopeForm, typed_optics
@@ -44,7 +47,11 @@ class CtfStep(Step):
         self._notes, self._browser = NoteList("ctf_notes"), MicrographBrowser(workspace)
         self._add_form()
         self._add_actions()
-        for widget in self._form.native, self._actions, self._jobs, self._notes, self._ring_check:
+        self._follow = FollowBox(workspace, self._to_follow)
+        self._follow.tick.toggled.connect(lambda _: self.report_status())
+        self._follow.jobs.failed.connect(self.call_attention)
+        controls = self._form.native, self._actions, self._follow
+        for widget in *controls, self._jobs, self._notes, self._ring_check:
             self.column.addWidget(widget)
         self.column.addWidget(self._browser, 1000)
         self.column.addStretch(1)
@@ -113,10 +120,13 @@ class CtfStep(Step):
             return Status(State.WAITING)
         if self._jobs.busy:
             return Status(State.RUNNING, advice="Working on the micrographs.")
-        if picking.has_ctf:
-            kept = sum(not micrograph.row.is_dropped for micrograph in picking.micrographs)
-            summary = f"{kept:,} of {len(picking.micrographs):,} kept"
-            return Status(State.DONE, summary)
+        is_followed = self._follow.session is self.session
+        if is_followed and self.session.project.round.classes is None:
+            return Status(State.RUNNING, advice="Following the folder.")
+        if picking.has_ctf and (found := screening_of(self.session.project)):
+            flagged = np.sum(found.is_flagged & found.is_kept)
+            summary = f"{found.is_kept.sum():,} of {len(found.is_kept):,} kept"
+            return Status(State.DONE, summary + f", {flagged:,} flagged" * bool(flagged))
         if picking.skips_ctf:
             return Status(State.OPTIONAL, "skipped")
         lacking = ", ".join(QUANTITIES[name].title for name in self._lacking(picking))
@@ -194,20 +204,31 @@ class CtfStep(Step):
         except InputError as error:
             self._jobs.fail(error)
 
-    def _on_estimate(self, picking: Picking) -> None:
+    def _as_typed(self, picking: Picking) -> tuple[Session, CtfSettings]:
+        """Return the session of all open images, and the settings in the controls."""
         if lacking := self._lacking(picking):
             self._boxes[lacking[0]].native.setFocus()
             titles = ", ".join(QUANTITIES[name].title for name in lacking)
             raise InputError(f"Type what the files lack first: {titles}.")
         typed = typed_optics({name: box.value for name, box in self._boxes.items()}, Ruler())
-        optics = self._microscope.optics() | typed
-        session, scheduler = self.session, self.workspace.scheduler
+        settings = CtfSettings(self._microscope.optics() | typed, self._phase_shift.isChecked())
+        session = self.session
         if not len(picking.points) and self.workspace.companions(session)[1:]:
             session = self.workspace.join(session)
-        picking, settings = (
-            session.project.picking or picking,
-            CtfSettings(optics, self._phase_shift.isChecked()),
-        )
+        return session, settings
+
+    def _to_follow(self) -> tuple[Session, CtfSettings]:
+        """Return what new micrographs join, and the settings that the earlier ones had."""
+        picking = self.workspace.picking
+        assert picking is not None
+        session, settings = self._as_typed(picking)
+        earlier = ctf_estimation.known_optics(picking.micrographs[0], Optics())
+        optics = replace(earlier, pixel_size=None) | settings.optics
+        return session, picking.ctf or replace(settings, optics=optics)
+
+    def _on_estimate(self, picking: Picking) -> None:
+        (session, settings), scheduler = self._as_typed(picking), self.workspace.scheduler
+        picking = session.project.picking or picking
 
         def work(progress: Progress) -> tuple[Picking, list[str]]:
             with runner_at(scheduler, progress) as runner:
