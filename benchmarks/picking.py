@@ -209,7 +209,8 @@ def with_proposals():
     micrographs = [whole(file)[0] for file in FILES]
     found = pick_by_diameter(micrographs, proposed(DIAMETER, micrographs), Runner()).above()
     report("apoferritin", len(found[0]), *agreement(*found)[1:])
-    image, centres = ring_field()
+    image, truth = ring_field()
+    centres = truth.centres
     picks = pick(image, proposed(32, micrographs_of(as_stack(image, "the rings"))))
     shares = are_near(picks, centres, 6).mean(), are_near(centres, picks, 6).mean()
     report("the sample's rings", len(picks), *shares)

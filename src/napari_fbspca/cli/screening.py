@@ -28,6 +28,7 @@ from napari_fbspca.project.state import Project
 from napari_fbspca.project.steps import RECONSTRUCT
 
 _PROJECT, _TABLE, _REPORT = "project.npz", "micrographs.csv", "report.html"
+_NOTHING_PICKED = "Too few particles were found to classify. If there are some, give --diameter."
 _POLL_SECONDS = 0.1
 _SAVING_TIME_FRACTION = (
     0.1  # The most of its time that a watch spends on the project and the report.
@@ -188,6 +189,7 @@ class _Run:
         if project.round.fitted and project.picking and project.picking.particles:
             write_report(self._arguments.output / _REPORT, project, self._runner, skipped=skipped)
         return [
+            *[_NOTHING_PICKED] * (project.round.classes is None and bool(screening.is_kept.any())),
             screening.summary(),
             describe_good(screening),
             describe_views(project.round),

@@ -134,8 +134,9 @@ def unfiltered(likelihood: Likelihood, cycles: float) -> Volume:
     shell, so the map fades out there.
     """
     precisions, side = likelihood.precisions, len(likelihood.values)
-    shell = shells(side).clip(0, int(SHELLS_PER_CYCLE * cycles))
-    typical = shell_means(precisions)[shell].astype(np.float32)
+    means = shell_means(precisions)[: int(SHELLS_PER_CYCLE * cycles) + 1]
+    last = np.flatnonzero(means).max(initial=0)  # At Nyquist's frequency, a shell may be empty.
+    typical = means[shells(side).clip(0, last)].astype(np.float32)
     return backward(likelihood.values / (precisions + _LEAST_PRECISION * typical + 1e-30))
 
 

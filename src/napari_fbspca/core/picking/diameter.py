@@ -107,7 +107,8 @@ def _best_at(
 ) -> tuple[float, float, int, Sequence[_Matches]]:
     """Return the merit, size, sign of contrast and matches of the better template of one size.
 
-    Noise and texture match with either sign, so matches of the other sign count against it.
+    Noise and texture match with either sign, so matches of the other sign count against it. Of
+    three images or more, the best is left out, since dirt or uneven ice may fill a single one.
     """
     middles, trials = _middles(images, size), []
     area = sum(pixels.size for pixels in middles)
@@ -116,6 +117,9 @@ def _best_at(
         weights = np.hstack([np.sign(own.amplitudes) * own.weights for own in matches])
         sign = 1 if (weights.sum() > 0 if is_bright is None else is_bright) else -1
         gains = np.abs(weights) * np.where(sign * weights > 0, 1, -DECOY_COST)
+        if len(images) > 2:
+            owners = np.repeat(np.arange(len(images)), [len(own.weights) for own in matches])
+            gains = gains[owners != np.bincount(owners, gains, len(images)).argmax()]
         bound = gains.sum() - _STANDARD_ERRORS * np.linalg.norm(gains)
         trials.append((float(bound / area * size**_SIZE_POWER), size, sign, matches))
     return max(trials, key=lambda trial: trial[0])
