@@ -224,3 +224,15 @@ def lobed_rings(orders, degrees):
     turns = np.arctan2(-y, x) - np.radians(degrees)[:, None, None]
     lobes = 1 + 0.5 * np.cos(np.asarray(orders)[:, None, None] * turns)
     return (lobes * np.exp(-((np.hypot(y, x) - 8) ** 2) / 8)).astype(np.float32)
+
+
+def collected(seed, *, has_particles=True, defocus=None, side=520):
+    """A micrograph of 4 Å pixels in electron counts, with about 80 dark molecules."""
+    points = scattered(side, 52, 4, seed)
+    turns = Rotation.random(len(points), np.random.default_rng(seed)).as_matrix()
+    specimen = -2 * pasted(side, points, particles(len(points), 44, turns=turns))
+    if not has_particles:  # the same power, with random phases
+        phases = np.angle(np.fft.fft2(np.random.default_rng(seed).normal(size=specimen.shape)))
+        specimen = np.fft.ifft2(np.abs(np.fft.fft2(specimen)) * np.exp(1j * phases)).real
+    defocus = defocus or 20_000 + 1000 * (seed % 7)
+    return 30 + micrograph((side, side), 4, defocus, defocus, 0, specimen=specimen, seed=seed)

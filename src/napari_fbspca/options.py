@@ -36,7 +36,7 @@ def option(default: Any, kind: Callable[[Any], Any], description: str, **details
 
 def options_of(settings: Any) -> dict[str, Option]:
     """Return the options of a class of settings, or of an instance, by their keywords."""
-    return {f.name: f.metadata[Option] for f in fields(settings)}
+    return {f.name: f.metadata[Option] for f in fields(settings) if Option in f.metadata}
 
 
 def normalise(settings: Any) -> None:

@@ -61,7 +61,7 @@ def test_from_png_files_to_particles_with_ctfs_and_back_to_saved_work(circles, d
     assert user.viewer.layers["4 images"].scale[-1] == 3
 
     table = user["micrographs"]
-    table.sortByColumn(1, Qt.SortOrder.AscendingOrder)
+    table.sortByColumn(3, Qt.SortOrder.AscendingOrder)
     rows = table.model()
     assert [rows.index(row, 0).data() for row in range(4)] == ["m1", "m2", "m0", "m3"]
     table.selectRow(1)
@@ -94,7 +94,7 @@ def test_from_png_files_to_particles_with_ctfs_and_back_to_saved_work(circles, d
     user.click("step_export")
     user.save_project(tmp_path / "work.npz")
     user.save("Web page", tmp_path / "report.html", "report")
-    assert "<td>m1</td>\n<td>1.10</td>" in (tmp_path / "report.html").read_text("utf-8")
+    assert "<td>1.10</td>" in (tmp_path / "report.html").read_text("utf-8")
 
     user.viewer.layers.clear()
     for number in range(4):

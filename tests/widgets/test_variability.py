@@ -40,6 +40,11 @@ def test_picks_open_and_close_under_the_slider_and_a_range_is_selected(user, tmp
     assert abs(spearmanr(values, OPENINGS).statistic) > 0.85
     user["coordinate"].band.setRegion((-0.8, 9))
     assert f"{np.sum(values > -0.8)} of 289 selected" in user.text
+    user.finish("branch_range")
+    whole, branch = user.project.rounds.values()
+    assert (branch.name, branch.mask.sum()) == ("mode 1, -0.8 to +9.0", np.sum(values > -0.8))
+    assert whole.mask.sum() > branch.mask.sum()
+    user.finish("undo")
     user["colouring"].setCurrentText("along mode 1: blue to red")
     (points,) = (layer for layer in user.viewer.layers if hasattr(layer, "border_color"))
     red, _, blue, _ = points.border_color.T

@@ -67,7 +67,7 @@ def _reconstruct_several(arguments: Namespace, project: Project, started: float)
         whole = CLASSIFY.ensured(inputs.configured(arguments, project, saved, SEPARATE), runner)
         project = SEPARATE(whole, runner)
         largest, mixture = project.current, MixtureRounds(project.rounds, whole.current)
-        remarks, maps = [*mixture.separation.notes], []
+        remarks, maps = [*mixture.lines], []
         for number, (path, selection) in names.items():
             own = project.switched(mixture.by_map.get(number, whole.current))
             if number in mixture.by_map and own.map.density is not None:
@@ -80,7 +80,7 @@ def _reconstruct_several(arguments: Namespace, project: Project, started: float)
                 earlier = [sharpened_file(path)] * arguments.overwrite
                 remarks += outputs.remove_earlier(files[number] + earlier)
         if not maps:
-            raise InputError(f"{whole.stack.name}: No map. {mixture.separation.summary}")
+            raise InputError(f"{whole.stack.name}: No map. {mixture.summary}")
         table = MixtureRounds(project.rounds, whole.current)
         save_work(arguments, arguments.save_model, project.switched(largest), None, runner)
         if arguments.table:

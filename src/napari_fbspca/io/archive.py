@@ -26,7 +26,7 @@ from napari_fbspca.io.source import reading
 if TYPE_CHECKING:
     from cattrs import Converter
 
-VERSION = 7  # The format version that is written, and the newest that can be read.
+VERSION = 8  # The format version that is written, and the newest that can be read.
 _HEADER = "fbspca"  # The name of the member that holds the JSON header.
 _MAX_UNPACKED_BYTES = 2**32  # The limit on the size of an archive once it is unpacked.
 

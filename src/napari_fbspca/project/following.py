@@ -210,7 +210,8 @@ def _picking(project: Project) -> Picking:
 def _should_learn(project: Project) -> bool:
     """Tell whether to pick and classify anew. That is never done over the user's own work."""
     picking, own = _picking(project), project.round
-    if not (kept := sum(not m.row.is_dropped for m in picking.micrographs)):
+    rows = [m.row for m in picking.micrographs if not m.row.is_dropped]
+    if not (kept := len(rows)) or not all(row.has_ctf for row in rows):
         return False
     if (matched := own.match_of(CLASSIFY.name)) and matched.has_other_optics:
         return True

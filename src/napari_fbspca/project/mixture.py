@@ -11,6 +11,7 @@ from napari_fbspca.pipeline.maps.reconstruction import Poses, Reconstruction
 from napari_fbspca.pipeline.maps.separation import Separation
 from napari_fbspca.project.fingerprint import rows_of
 from napari_fbspca.project.rounds import Round
+from napari_fbspca.wording import counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,27 @@ class MixtureRounds:
             if own.parent == self.parent and own.map_number
         }
 
+    @property
+    def lines(self) -> list[str]:
+        """A sentence on each map in turn, with its particles and its present verdict."""
+        maps, lines = self.separation.memberships.maps, []
+        for number, is_junk in enumerate(self.separation.are_junk, 1):
+            found = self.rounds[self.by_map[number]].map if number in self.by_map else None
+            count = int(np.sum(maps == number))
+            if found and found.is_reliable:
+                verdict = f"reliable, {found.resolution:.1f} {found.unit}"
+            elif is_junk:
+                verdict = "junk" if count else "spare"
+            else:
+                verdict = "not reliable" if found and found.density else "no map"
+            share = count / max(1, int(np.sum(maps > 0)))
+            lines.append(f"Map {number}: {counted(count, 'particle')} ({share:.0%}), {verdict}.")
+        return lines
+
+    @property
+    def summary(self) -> str:
+        return " ".join(self.lines)
+
     def reconstruction(self, number: int) -> Reconstruction:
         """Return a map with a row for each of the parent's particles, or why there is no map."""
         parent, own = self.rounds[self.parent], self.rounds[self.by_map.get(number, self.parent)]
@@ -50,7 +72,7 @@ class MixtureRounds:
             return own.map.at(rows_of(parent.particles.keys, own.particles.keys))
         assert parent.classes is not None
         selected = self.separation.memberships.maps == number
-        settings, note = parent.results["mixture"].settings, self.separation.notes[number - 1]
+        settings, note = parent.results["mixture"].settings, self.lines[number - 1]
         poses = Poses.none(len(selected))
         return Reconstruction(parent.classes, settings.of_each_map, selected, poses, (note,))
 

@@ -77,7 +77,7 @@ def _gone_on(project: Project, like: Round) -> Project:
     if project.round.mixture is None:  # The other project has been classified again since.
         raise InputError(f"{like.name}: its separation is gone. Repeat from its parent's round.")
     if like.map_number not in mixture.by_map:
-        raise InputError(f"{project.images.name}: {mixture.separation.summary}")
+        raise InputError(f"{project.images.name}: {mixture.summary}")
     return project.switched(mixture.by_map[like.map_number])
 
 

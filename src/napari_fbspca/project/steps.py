@@ -23,7 +23,7 @@ from napari_fbspca.pipeline.classes.class_file import pack_classes, unpack_class
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.classes.classify import classify
 from napari_fbspca.pipeline.classes.settings import ClassSettings
-from napari_fbspca.pipeline.maps.describing import as_one_of_several, describe_part
+from napari_fbspca.pipeline.maps.describing import as_junk
 from napari_fbspca.pipeline.maps.files import pack_map, unpack_map
 from napari_fbspca.pipeline.maps.reconstruct import reconstruct
 from napari_fbspca.pipeline.maps.reconstruction import Reconstruction
@@ -331,21 +331,21 @@ class _Separate(Step[MixtureSettings]):
     def compute(
         self, project: Project, settings: MixtureSettings, runner: Runner, **extras: Any
     ) -> Any:
-        stack, classes, offered = project.stack, project.classes, project.round.unsorted
-        memberships, are_junk = separate(stack, classes, offered, settings, runner, **extras)
-        project, notes, rounds = RECONSTRUCT.configured(project, settings.of_each_map), [], []
-        for number, is_junk in enumerate(are_junk, 1):
+        stack, offered = project.stack, project.round.unsorted
+        found = separate(stack, project.classes, offered, settings, runner, **extras)
+        project, rounds = RECONSTRUCT.configured(project, settings.of_each_map), []
+        for number, is_junk in enumerate(found.are_junk, 1):
             # The centres that the classes found are left behind: they suit the average radius.
-            kept, found = stack.select(memberships.maps == number), None
-            if len(kept) >= FEWEST_PARTICLES:
-                own = project.with_new_round(project.later_round(kept, number))
-                told = runner.prefixed(f"Map {number}: ")
-                own = RECONSTRUCT.ensured(own, told, persists=not is_junk, **extras)
-                found = as_one_of_several(own.map, number, is_junk=is_junk)
-                own = RECONSTRUCT.put(own, replace(own.round.results["map"], value=found))
-                rounds.append(replace(own.round, name=f"map {number}"))
-            notes.append(describe_part(number, len(kept), offered.sum(), found, is_junk=is_junk))
-        return _Separated(Separation(memberships, tuple(notes)), rounds)
+            if len(kept := stack.select(found.memberships.maps == number)) < FEWEST_PARTICLES:
+                continue
+            own = project.with_new_round(project.later_round(kept, number))
+            told = runner.prefixed(f"Map {number}: ")
+            own = RECONSTRUCT.ensured(own, told, persists=not is_junk, **extras)
+            if is_junk and not own.map.is_reliable:
+                result = replace(own.round.results["map"], value=as_junk(own.map, number))
+                own = RECONSTRUCT.put(own, result)
+            rounds.append(replace(own.round, name=f"map {number}"))
+        return _Separated(found, rounds)
 
     def put(self, project: Project, result: Result) -> Project:
         """Add the rounds of the maps, and go to the largest. Earlier maps stay as plain rounds."""
@@ -360,12 +360,14 @@ class _Separate(Step[MixtureSettings]):
         return replace(project, current=max(rounds) + 1) if found.rounds else project
 
     def pack(self, value: Separation) -> Archive:
-        return Archive({"mixture": {"notes": value.notes}}, {}) | value.memberships.pack("mixture_")
+        return Archive({"mixture": {"junk": value.are_junk}}, {}) | value.memberships.pack(
+            "mixture_"
+        )
 
     def unpack(self, archive: Archive, earlier: dict[str, Result], runner: Runner) -> Any:
         count = len(earlier[CLASSIFY.name].value.assignments.labels)
-        notes = tuple(map(str, archive.header["mixture"]["notes"]))
-        return Separation(Memberships.unpack(archive, count, "mixture_"), notes)
+        are_junk = tuple(map(bool, archive.header["mixture"]["junk"]))
+        return Separation(Memberships.unpack(archive, count, "mixture_"), are_junk)
 
     def methods(self, own: Round) -> str:
         settings = own.results[self.name].settings

@@ -147,9 +147,10 @@ class Session:
 
     def grow(self, project: Project) -> None:
         """Take the project with new micrographs. Undo goes on to take back the user's last edit."""
+        interlude = self.display.interlude
         self.history.amend(project, is_work=True)
         self.preview = None
-        self.show()
+        self.show(interlude=interlude)
 
     def edit_picking(
         self, title: str, change: Callable[[Picking], Picking], *, merges: bool = False
@@ -292,6 +293,8 @@ class Session:
     def redraw(self, circles: Circles) -> None:
         """Make the viewer's layers those of the project and the display."""
         project, display = self.project, self.display
+        if is_raw(self.image) or project.images.given.stated:
+            self._put_stack(self.image, project.images)
         if project.picking is not None:
             self.whole.write(project.picking)
             self.whole.give_results(project)
@@ -357,8 +360,6 @@ class Session:
         With `may_wait`, a layer that the user has removed is not added again yet.
         """
         project, layers = self.project, self._viewer.layers
-        if is_raw(self.image) or project.images.given.stated:
-            self._put_stack(self.image, project.images)
         for number, layer in list(self._layers.items()):
             own = project.rounds.get(number)
             stack = own and project.stack_of(own)
@@ -391,7 +392,10 @@ class Session:
             return
         self._drawn[layer] = stack
         if is_raw(layer):
-            layer.data = LazyImages(stack)
+            # napari does not take the slider's range anew from a layer that is hidden.
+            is_visible, is_flat = layer.visible, self._viewer.dims.ndisplay == 2
+            layer.visible = is_visible or (is_flat and len(stack) > len(before))
+            layer.data, layer.visible = LazyImages(stack), is_visible
             is_flipped = (before.metadata.inverted is None) != (stack.metadata.inverted is None)
             if is_flipped or before.channel != stack.channel:
                 layer.contrast_limits_range = layer.contrast_limits = limits_of(stack)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from psygnal import Signal
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QCheckBox, QVBoxLayout, QWidget
 
@@ -35,6 +36,8 @@ class FollowBox(QWidget):
 
     `prepare` returns the session to follow and how its CTFs are estimated, or raises `InputError`.
     """
+
+    started = Signal()  # The first verdicts have come.
 
     def __init__(
         self, workspace: Workspace, prepare: Callable[[], tuple[Session, CtfSettings]]
@@ -80,7 +83,8 @@ class FollowBox(QWidget):
         images, picking = session.project.images, session.project.picking
         assert picking is not None
         check_can_follow(picking)
-        folder = Path(os.path.commonpath([path.parent for path in images.files]))
+        files = filter(None, (micrograph.source.path for micrograph in picking.micrographs))
+        folder = Path(os.path.commonpath([path.parent for path in files]))
         opened = images.opened or Opened((), None, None, channel=images.channel)
         kind = kind_named(self._workspace.kind) or opened.kind
         projection = "sum" if opened.projection in (None, "auto") else opened.projection
@@ -116,6 +120,8 @@ class FollowBox(QWidget):
             is_untouched = session.history.project is project and not self._is_user_working()
             if is_untouched and updated is not project:
                 session.grow(updated)
+                if project.round.classes is None and session is self._workspace.session:
+                    self.started.emit()
             self._show_notes(follower, session.history.project)
 
         self.jobs.start(work, on_done, lambda note: self._notes.display([note]))

@@ -180,7 +180,7 @@ class MicrographTable(QTableView):
             model.endResetModel()
             if (header := self.horizontalHeader()) is not None:
                 width = self.fontMetrics().horizontalAdvance
-                header.setDefaultSectionSize(width("Defocus "))
+                header.setDefaultSectionSize(width("Defocus") + 10)
                 header.resizeSection(0, width("0" * _LONGEST_NAME))
                 header.resizeSection(1, width("contamination"))
         elif names:

@@ -14,7 +14,7 @@ class SharpeningRow:
 
     def __init__(self, name: str, form: Form, on_amount: Callable[[float], object]) -> None:
         self._number = NumberRow(name, _TOOLTIP)
-        self._number.box.setSuffix(" %")
+        self._number.box.setSuffix("%")
         self._number.slider.setPageStep(25)
         self._number.slider.valueChanged.connect(lambda percent: on_amount(percent / 100))
         self._line = form.add("Sharpen", self._number)

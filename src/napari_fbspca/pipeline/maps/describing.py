@@ -18,6 +18,7 @@ from napari_fbspca.pipeline.classes.classify import recovered_signal
 from napari_fbspca.pipeline.maps.consensus import Consensus
 from napari_fbspca.pipeline.maps.pictures import ClassComparison
 from napari_fbspca.pipeline.maps.reconstruction import Reconstruction, Verdict
+from napari_fbspca.pipeline.maps.separation import SecondShape
 from napari_fbspca.pipeline.micrographs.rings import particles_show_rings
 from napari_fbspca.wording import counted
 
@@ -29,6 +30,10 @@ _UNLIKE_CLASSES = (
 _MIXED = (
     "The particles look mixed: about {}% of them show another molecule than the rest. Make two "
     "maps (--maps 2)."
+)
+_PERHAPS_MIXED = (
+    "About {}% of the particles fit another shape better. If they are no junk, the particles are "
+    "mixed. Make two maps to see (--maps 2)."
 )
 
 # If no runs agree, the resolution is no finer than where the FSC between the likeliest run and its
@@ -51,16 +56,15 @@ _LEAST_SYMMETRY_FIT = 0.9
 _FEWEST_CLASSES = 12
 # Bounds from below the classes that are compared with the map, the sharpest first.
 _FEWEST_SHARP_CLASSES = 3
-# The least mean correlation of the sharp classes with their projections, for faint particles. Tuned
-# on TRPV1, whose particles are too faint for sure poses: right maps reach 0.8 there, and wrong ones
-# 0.73 at most.
-_LEAST_FIT_OF_FAINT = 0.76
-# The same limit for clear particles. Tuned: three clearer real sets reach 0.94, and equal
-# mixtures of simulated molecules 0.87 at most.
-_LEAST_FIT_OF_CLEAR = 0.9
-# Particles are clear if the Wiener filter recovers more variance from each, in units of the noise
-# variance. Tuned: TRPV1 has 5.
-_CLEAR = 10
+# The least mean correlation of the sharp classes with their projections. Tuned on TRPV1, whose
+# particles are too faint for sure poses: right maps reach 0.8 there, and wrong ones 0.73 at most.
+_LEAST_FIT = 0.76
+# Under this, that correlation hints at a mixture. Tuned: three real sets reach 0.94, and equal
+# mixtures of simulated molecules 0.87 at most. Small classes of one molecule may fall short too.
+_GOOD_FIT = 0.9
+# Two shapes are sought only if the Wiener filter recovers more variance from each particle, in
+# units of the noise. Tuned: they are told apart at 9, and at TRPV1's 5 even one is hard to find.
+_CLEAR = 7
 # A sharp class that correlates less with its projection shows something else. Tuned.
 _UNLIKE = 0.6
 # A warning is given if such classes hold over this fraction of the sharp classes' members. Tuned.
@@ -69,33 +73,38 @@ _MOST_UNLIKE = 0.2
 # make up less.
 _LEAST_MINORITY = 0.1
 # Classes hint at another molecule under this fraction of the fit of the upper quartile. Tuned: six
-# pure sets, three of them real, have 0.93 or more, and four simulated mixtures 0.72 at most.
-_ODD = 0.85
+# pure sets, three of them real, have 0.93 or more, and simulated mixtures up to 0.89.
+_ODD = 0.92
 
 
 def judged(
     found: Reconstruction,
     consensus: Consensus,
     stack: Stack,
-    second_molecule: Callable[[], float],
+    second_shape: Callable[[], SecondShape],
 ) -> Reconstruction:
     """Return the map with its verdict and its notes. If it is unreliable, they say so first.
 
-    `second_molecule` searches for one, and returns its share of the particles. That takes as long
-    as a map, so it is called only if some classes hint at one.
+    The search for a `second_shape` takes as long as a map, so it is made only on a hint.
     """
     assert found.density is not None
     of_input = list(_faults_of_input(found, stack))
     faults = [*of_input, *_faults_of_map(found, consensus.symmetry_fit)]
-    classes, shared, remarks = ClassComparison.of(found), None, []
+    classes, shared, remarks = ClassComparison.of(found), None, list[str]()
     fits, fractions = fits_of_sharp_classes(classes, found.radius)
     has_narrow_classes = len(found.classes.counts) >= _FEWEST_CLASSES and fractions.any()
+    fit = fits @ fractions if has_narrow_classes else 1
     are_clear = recovered_signal(found.fitted.spectrum)[0] > _CLEAR
-    least_fit = _LEAST_FIT_OF_CLEAR if are_clear else _LEAST_FIT_OF_FAINT
-    may_be_mixed = are_clear and not of_input and _has_odd_classes(classes)
-    if is_mixed := may_be_mixed and (share := second_molecule()) > 0:
-        faults.insert(0, _MIXED.format(5 * max(1, round(20 * share))))
-    elif has_narrow_classes and fits @ fractions < least_fit:
+    has_hint = are_clear and not of_input and (fit < _GOOD_FIT or _has_odd_classes(classes))
+    second = second_shape() if has_hint else SecondShape()
+    percent = 5 * round(20 * second.share)
+    # A cut molecule, or views from one side, can be found twice in two shapes too.
+    if is_mixed := second.is_molecule and not faults:
+        faults.append(_MIXED.format(percent))
+    elif second.share > _LEAST_MINORITY:
+        is_sound = fit >= _GOOD_FIT and not faults
+        (remarks if is_sound else faults).append(Doubt(_PERHAPS_MIXED.format(percent)))
+    elif fit < _LEAST_FIT:
         faults.append(_UNLIKE_CLASSES)
     elif (fits < _UNLIKE) @ fractions > _MOST_UNLIKE:
         remarks.append(Doubt(_UNLIKE_CLASSES))
@@ -204,25 +213,10 @@ def _faults_of_map(found: Reconstruction, symmetry_fit: float) -> Iterator[str]:
         )
 
 
-def as_one_of_several(found: Reconstruction, number: int, *, is_junk: bool) -> Reconstruction:
-    """Return a map of a mixture. If it has taken the junk, that replaces all other advice."""
-    if not is_junk or found.is_reliable:
-        return found
+def as_junk(found: Reconstruction, number: int) -> Reconstruction:
+    """Return a mixture's map with the warning that it is junk, in place of all other advice."""
     junk = Doubt(f"Map {number} has taken the junk, and shows no molecule. Use the other maps.")
     return replace(found, notes=(junk, *(n for n in found.notes if not isinstance(n, Doubt))))
-
-
-def describe_part(
-    number: int, count: int, total: int, found: Reconstruction | None, *, is_junk: bool
-) -> str:
-    """Return a sentence on one map of a mixture, which has `count` of `total` particles."""
-    if found and found.is_reliable:
-        verdict = f"reliable, {found.resolution:.1f} {found.unit}"
-    elif is_junk:
-        verdict = "junk" if count else "spare"
-    else:
-        verdict = "not reliable" if found and found.density else "too few or too faint for a map"
-    return f"Map {number}: {counted(count, 'particle')} ({count / total:.0%}), {verdict}."
 
 
 def rim_density(volume: Volume) -> float:

@@ -31,7 +31,7 @@ from napari_fbspca.pipeline.maps.posing import (
     PoseRefinement,
 )
 from napari_fbspca.pipeline.maps.reconstruction import Density, Poses, Reconstruction
-from napari_fbspca.pipeline.maps.separation import second_molecule
+from napari_fbspca.pipeline.maps.separation import second_shape
 from napari_fbspca.pipeline.maps.settings import FEWEST_PARTICLES, MapSettings
 from napari_fbspca.pipeline.maps.user_reference import UserReference
 from napari_fbspca.pipeline.pca.calibration import recalibrate
@@ -114,7 +114,7 @@ def reconstruct(
         masked_halves = list(map(masked, joined.unfiltered))
         density = Density.of(fitted, joined.whole(), last, joined.fsc, masked_halves)
         found = Reconstruction(classes, settings, selected, poses, (), density)
-        found = judged(found, consensus, stack, partial(second_molecule, training, rng, runner))
+        found = judged(found, consensus, stack, partial(second_shape, training, rng, runner))
     found = replace(found, notes=(*found.notes, *remarks))
     if not found.is_reliable:
         found = replace(found, poses=replace(poses, confidence=classes.assignments.confidence))

@@ -1,5 +1,6 @@
 """The result of a reconstruction: the map, its poses and its verdict."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -67,7 +68,10 @@ def box_sampling(fitted: FittedPCA, side: int) -> tuple[Array, np.float32]:
 def euler_angles(rotations: Rotations) -> Array:
     """Return RELION's rot, tilt and psi in degrees, shape (n, 3)."""
     turned_back = scipy.spatial.transform.Rotation.from_matrix(rotations.mT)
-    return np.asarray(turned_back.as_euler("ZYZ", degrees=True).round(3))
+    with warnings.catch_warnings(
+        action="ignore"
+    ):  # At a tilt of 0, any split of the angle will do.
+        return np.asarray(turned_back.as_euler("ZYZ", degrees=True).round(3))
 
 
 @dataclass(frozen=True, eq=False)

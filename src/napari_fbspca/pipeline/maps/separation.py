@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -53,14 +53,10 @@ class Memberships(ParticleTable):
 
 @dataclass(frozen=True, eq=False)
 class Separation:
-    """The particles of each map, and a sentence on each map, in their order."""
+    """The particles of each map, and for each map in turn whether it seems to be junk."""
 
     memberships: Memberships
-    notes: tuple[str, ...]
-
-    @property
-    def summary(self) -> str:
-        return " ".join(self.notes)
+    are_junk: tuple[bool, ...]
 
     def at(self, rows: Array) -> Self:
         """Return the same maps with some of the particles; see `ParticleTable.at`."""
@@ -74,11 +70,11 @@ def separate(
     settings: MixtureSettings,
     runner: Runner,
     on_iteration: Callable[[Volume], object] = id,
-) -> tuple[Memberships, list[bool]]:
+) -> Separation:
     """Deal the particles in the mask `offered` out to the maps, of which the largest is first.
 
-    Also return for each map whether it seems to be junk. If there are fewer molecules than maps,
-    one spare map gets the particles that their own molecule explains badly.
+    If there are fewer molecules than maps, one spare map gets the particles that their own molecule
+    explains badly.
     """
     is_confident = classes.assignments.confidence >= MIN_CONFIDENCE
     if classes.averages is None:
@@ -109,7 +105,7 @@ def separate(
     maps = (1 + np.argsort(order)[labels]) * offered
     are_junk = [_is_mostly_junk(maps == n + 1, offered, ~is_confident) for n in range(len(order))]
     table = Memberships(maps.astype(np.int32), (probability * offered).astype(np.float32))
-    return table, ((order >= molecules) | are_junk).tolist()
+    return Separation(table, tuple(((order >= molecules) | are_junk).tolist()))
 
 
 def _is_mostly_junk(own: Array, offered: Array, is_doubtful: Array) -> bool:
@@ -119,23 +115,30 @@ def _is_mostly_junk(own: Array, offered: Array, is_doubtful: Array) -> bool:
     return bool(is_doubtful[own].mean() > max(_LEAST_JUNK, 2 * is_doubtful[rest].mean()))
 
 
-def second_molecule(training: TrainingSet, rng: np.random.Generator, runner: Runner) -> float:
-    """Return the share of the particles that show another molecule than the rest, or 0.
+class SecondShape(NamedTuple):
+    """The smaller of two shapes that share the particles."""
 
-    Two maps will differ for junk too, or if each takes some of the views. So the smaller one counts
-    only if independent runs on its particles find its shape twice.
+    share: float = 0  # of the particles; zero if both shapes came out the same
+    is_molecule: bool = False  # whether independent runs on its particles have found it twice
+
+
+def second_shape(training: TrainingSet, rng: np.random.Generator, runner: Runner) -> SecondShape:
+    """Learn two densities, and tell whether the smaller one shows another molecule.
+
+    They also differ for junk, or if each takes some of the views, but no such shape is found twice.
     """
     found = _mixture(training, 2, rng, runner, id)
     if len(found.runs) < 2:
-        return 0
+        return SecondShape()
     minor = int(np.bincount(found.labels, minlength=2).argmin())
-    own = training.only(found.labels == minor)
+    own, share = training.only(found.labels == minor), float(np.mean(found.labels == minor))
     if min(map(len, own.halves)) < FEWEST_PARTICLES // 4:
-        return 0
+        return SecondShape(share)
     search = ConsensusSearch(own, point_group("C1"), rng, runner, id)
-    pair = (consensus := search.consensus(None, persists=False)) and consensus.agreeing_pair
-    is_another = pair and not Pair.of(found.runs[1 - minor], pair.runs[0]).agrees
-    return float(np.mean(found.labels == minor)) if is_another else 0
+    if not (consensus := search.consensus(None, persists=False)) or not consensus.agreeing_pair:
+        return SecondShape(share)
+    is_the_same = Pair.of(found.runs[1 - minor], consensus.agreeing_pair.runs[0]).agrees
+    return SecondShape() if is_the_same else SecondShape(share, True)
 
 
 def _with_room(fitted: FittedPCA) -> Preprocessor:

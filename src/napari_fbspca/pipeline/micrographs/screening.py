@@ -80,7 +80,7 @@ class Limit:
 
     def drops(self, columns: Mapping[str, Array]) -> Array:
         """Return a mask of the micrographs past the limit. An unknown value is past none."""
-        values = columns[self.key]
+        values = columns[self.key].round(COLUMNS[self.key].decimals)  # as the user sees them
         return np.asarray(values > self.value if self.is_upper else values < self.value)
 
 

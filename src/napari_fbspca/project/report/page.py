@@ -22,6 +22,7 @@ from napari_fbspca.pipeline.pca import describing
 from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fitted import FittedPCA
 from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.project.mixture import MixtureRounds
 from napari_fbspca.project.report.charts import shares_chart, spectrum_chart
 from napari_fbspca.project.report.markup import Markup, figure, sheet, table, tag
 from napari_fbspca.project.report.overview import micrographs_table, overview
@@ -83,7 +84,7 @@ def write_report(
     """
     stack, fitted, own = project.stack, project.fitted, project.round
     title = f"FBsPCA of {stack.path.name if stack.path else stack.name}"
-    found = screening_of(project)
+    found, mixture = screening_of(project), MixtureRounds.around(project.rounds, project.current)
     screening = found if found and np.isfinite(found.columns["defocus"]).any() else None
     body = [
         *(overview(project, screening, skipped) if screening else ()),
@@ -98,6 +99,7 @@ def write_report(
         *_spectrum(fitted),
         *_examples(stack, denoiser or own.denoiser, runner),
         *(_classes(project, runner) if own.classes else ()),
+        *([tag("h2", "Mixture"), tag("p", mixture.summary)] if mixture else ()),
         *(map_section(own.map) if own.map else ()),
         *(() if own.modes is None else variability_section(own.modes)),
         *(measurements_section(project) if own.measurements else ()),

@@ -22,6 +22,7 @@ from napari_fbspca.pipeline.running.runner import Progress, Runner
 from napari_fbspca.project.picking import CtfSettings, Picking
 from napari_fbspca.project.screening import screening_of
 from napari_fbspca.viewer.display import Interlude
+from napari_fbspca.viewer.layers import is_raw
 from napari_fbspca.viewer.session import Session
 from napari_fbspca.viewer.whole_images import whole_stack
 from napari_fbspca.viewer.workspace import Workspace
@@ -50,6 +51,7 @@ class CtfStep(Step):
         self._follow = FollowBox(workspace, self._to_follow)
         self._follow.tick.toggled.connect(lambda _: self.report_status())
         self._follow.jobs.failed.connect(self.call_attention)
+        self._follow.started.connect(self.call_attention)
         controls = self._form.native, self._actions, self._follow
         for widget in *controls, self._jobs, self._notes, self._ring_check:
             self.column.addWidget(widget)
@@ -222,6 +224,10 @@ class CtfStep(Step):
         picking = self.workspace.picking
         assert picking is not None
         session, settings = self._as_typed(picking)
+        if not is_raw(session.image):  # The layer of another reader cannot grow.
+            if len(picking.points):
+                raise InputError("Open these images by Particles > Folder…, to follow that.")
+            session = self.workspace.join(session)
         earlier = ctf_estimation.known_optics(picking.micrographs[0], Optics())
         optics = replace(earlier, pixel_size=None) | settings.optics
         return session, picking.ctf or replace(settings, optics=optics)

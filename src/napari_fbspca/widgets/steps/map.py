@@ -120,10 +120,11 @@ class MapStep(ResultStep):
         self._reference = ReferenceChooser()
         tooltip = "For a mixture: each molecule gets a map, and a spare one takes the junk."
         self._count = named(QSpinBox(), "maps", tooltip)
+        self._count.setPrefix("maps: ")
+        self._count.setMinimumWidth(110)
         self._count.setRange(1, MOST_MAPS)
         self._count.valueChanged.connect(self._on_count)
-        self._form.add("Start from", self._reference)
-        self._form.add("Maps", self._count)
+        self._form.add("Start from", self._reference, self._count)
         for box in self._symmetry, self._reference:
             box.currentTextChanged.connect(self._on_edited)
         self._seed.valueChanged.connect(self._on_edited)
@@ -198,7 +199,7 @@ class MapStep(ResultStep):
         mixture = MixtureRounds.around(project.rounds, project.current)
         self._parts.setVisible(mixture is not None)
         if mixture is not None:
-            notes = mixture.separation.notes
+            notes = mixture.lines
             titles = {own: notes[number - 1] for number, own in mixture.by_map.items()}
             self._part.offer({mixture.parent: "all particles"} | titles)
             self._part.display(project.current)
@@ -225,7 +226,8 @@ class MapStep(ResultStep):
         notes += [_UNCHECKED] if found and found.verdict is None else []
         if (project := self.workspace.project) and has_classes:
             mixture = MixtureRounds.around(project.rounds, project.current)
-            notes[:0] = mixture.separation.notes if mixture else ()
+            is_of_all = mixture is not None and mixture.parent == project.current
+            notes[:0] = mixture.lines if mixture and is_of_all else ()
         self._notes.display(() if busy else notes if has_classes else [_FIRST_CLASSIFY])
 
     def _configure(self) -> None:

@@ -175,7 +175,8 @@ class SelectStep(ResultStep):
         self._tools.setEnabled(True)
         self._continue.setEnabled(bool(mask.sum() > 1))
         self._show_plot()
-        if is_new and len(own.classes.counts):  # without any, Classify says why
+        # Without any classes, Classify says why. Those of a followed folder grow all the time.
+        if is_new and len(own.classes.counts) and own.results["classes"].sums is None:
             self.call_attention()
 
     def clear(self) -> None:
