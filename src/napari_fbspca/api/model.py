@@ -385,7 +385,9 @@ class Model:
 
         Examples
         --------
-        >>> first, second = model.separate(stack, count=2, classes=classes)
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore"):  # Each map's summary has them too.
+        ...     first, second = model.separate(stack, count=2, classes=classes)
         >>> is_in_first = first.table["map"] == 1
         """
         settings, stack = MixtureSettings(symmetry, seed, maps=count), as_stack(images)

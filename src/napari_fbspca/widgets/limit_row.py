@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QDoubleSpinBox, QVBoxLayout, QWidget
 from napari_fbspca.pipeline.micrographs.screening import COLUMNS, Limit, Screening
 from napari_fbspca.project.screening import limited
 from napari_fbspca.viewer.workspace import Workspace
-from napari_fbspca.widgets.controls import Chooser, button, named, quietly, row, text_label
+from napari_fbspca.widgets.controls import Chooser, Form, button, named, quietly, row, text_label
 from napari_fbspca.wording import counted
 
 _LARGEST = 10**6  # Bounds what can be typed.
@@ -39,8 +39,10 @@ class LimitRow(QWidget):
         self._limits, layout = text_label(small=True), QVBoxLayout(self)
         layout.setContentsMargins(0, 2, 0, 0)
         layout.setSpacing(3)
-        choices = row(self._key, self._side, self._value)
-        for widget in choices, row(self._drop, self._flagged, restore), self._limits:
+        self._form = Form()
+        self._form.add("Figure", self._key)
+        self._form.add("Limit", named(row(self._side, self._value), "", "What is dropped."))
+        for widget in self._form.native, row(self._drop, self._flagged, restore), self._limits:
             layout.addWidget(widget)
         layout.addStretch(1)
 

@@ -15,7 +15,7 @@ from napari_fbspca.io.stack import as_stack
 from napari_fbspca.pipeline.micrographs.ctf_estimation import estimate_ctfs
 from napari_fbspca.pipeline.micrographs.screening import COLUMNS, Limit, Screening
 from napari_fbspca.pipeline.running.runner import Runner
-from tests.synthetic import add_noise, ctf, filtered, micrograph
+from tests.synthetic import add_noise, micrograph
 
 SIDE = 640
 
@@ -63,10 +63,9 @@ def test_drift_is_not_blamed_on_the_pixel_size():
 
 
 def test_a_fit_that_only_reaches_nyquist_is_marked():
-    specimen = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(SIDE, SIDE)), 2.5)
-    blurred = filtered(10 * specimen, ctf(specimen.shape, 40_000, 40_000, 0, 5))
-    found, _ = screened([sound(0, 5, 40_000), add_noise(blurred, 0.5)], 5)
-    assert (found.text("fit", 0), found.text("fit", 1)[0].isdigit()) == ("≤10.0", True)
+    coarse, _ = screened([sound(0, 5, 40_000)], 5)
+    fine, _ = screened([add_noise(sound(0, 1.4, 9000), 1)], 1.4)  # Its envelope ends the rings.
+    assert (coarse.text("fit", 0), float(fine.text("fit", 0)) > 3) == ("≤10.0", True)
 
 
 def test_a_tilted_micrograph_stands_out_among_flat_ones():

@@ -86,13 +86,14 @@ def lost_to_drift(periodogram: Periodogram, optics: Array, fit: RingFit | None) 
     spectrum = PolarSpectrum.of(periodogram)
     if _lacks_rings_one_way(spectrum, fit) if fit else _has_rings_one_way(spectrum, optics):
         return 1
-    is_known = (spectrum.weights > 0) & (spectrum.radii < periodogram.columns[-1])
-    means = np.sum(spectrum.values * is_known, axis=0) / is_known.sum(axis=0).clip(1)
-    waves = np.sum((spectrum.values - means) * is_known * np.exp(2j * spectrum.directions), axis=0)
-    bands = (_DRIFT_BANDS * spectrum.radii / periodogram.columns[-1]).astype(int)
-    sums = np.bincount(bands, waves.real) + 1j * np.bincount(bands, waves.imag)
-    swings = 2 * np.abs(sums) / np.bincount(bands, is_known.sum(axis=0)).clip(1)
-    return float(1 - np.exp(-2 * swings[1:].max(initial=0)))
+    is_known = (spectrum.weights > 0).all(axis=0) & (spectrum.radii < periodogram.columns[-1])
+    deviations = spectrum.values - spectrum.values.mean(axis=0)
+    waves = 2 * np.mean(deviations * np.exp(2j * spectrum.directions), axis=0)[is_known]
+    bands = (_DRIFT_BANDS * spectrum.radii / periodogram.columns[-1]).astype(int)[is_known]
+    # A median over the rings of a band ignores the spots of ice, and stripes.
+    in_bands = (waves[bands == band] for band in np.unique(bands[bands > 0]))
+    swing = max((np.hypot(np.median(own.real), np.median(own.imag)) for own in in_bands), default=0)
+    return float(1 - np.exp(-2 * swing))
 
 
 def _has_rings_one_way(spectrum: PolarSpectrum, optics: Array) -> bool:

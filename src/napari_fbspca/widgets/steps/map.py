@@ -121,10 +121,10 @@ class MapStep(ResultStep):
         tooltip = "For a mixture: each molecule gets a map, and a spare one takes the junk."
         self._count = named(QSpinBox(), "maps", tooltip)
         self._count.setPrefix("maps: ")
-        self._count.setMinimumWidth(110)
+        self._count.setFixedWidth(110)
         self._count.setRange(1, MOST_MAPS)
         self._count.valueChanged.connect(self._on_count)
-        self._form.add("Start from", self._reference, self._count)
+        self._form.add("Start from", named(row(self._reference, self._count), "", _TOOLTIP))
         for box in self._symmetry, self._reference:
             box.currentTextChanged.connect(self._on_edited)
         self._seed.valueChanged.connect(self._on_edited)
