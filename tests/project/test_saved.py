@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_fbspca import load_classes, open_stack
+from napari_fbspca import load_classes, load_map, open_stack
 from napari_fbspca.io.optics import Optics
 from napari_fbspca.io.samples import sample_stack
 from napari_fbspca.io.stack import Opened, as_stack
@@ -25,6 +25,7 @@ from napari_fbspca.project import recovery
 from napari_fbspca.project.fingerprint import fingerprint_of, match
 from napari_fbspca.project.picking import Picking
 from napari_fbspca.project.saved import SavedProject
+from napari_fbspca.project.screening import screening_of
 from napari_fbspca.project.state import Project
 from napari_fbspca.project.steps import CLASSIFY, FIT, MEASURE, RECONSTRUCT
 from napari_fbspca.project.study.files import export_measurements, export_summary
@@ -292,3 +293,21 @@ def test_a_symmetric_average_of_version_7_opens_with_its_deviations(study):
     assert classes.settings.symmetry == 2
     np.testing.assert_array_equal(classes.deviations(), expected["deviations"])
     np.testing.assert_array_equal(classes.images_without_symmetry(), expected["without_symmetry"])
+
+
+def test_a_followed_project_of_version_8_opens_with_its_verdicts_limits_and_sums():
+    project = SavedProject.load(SAVED / "screening-v8" / "project.npz", Runner()).reopened()
+    expected, found = pd.read_csv(SAVED / "screening-v8" / "micrographs.csv"), screening_of(project)
+    for key, values in found.columns.items():
+        np.testing.assert_allclose(values, expected[key], rtol=1e-5)
+    assert ([*map(str, project.picking.limits)], CLASSIFY.holds(project)) == (["fit > 20"], True)
+    assert project.round.results["classes"].sums.moments.count == len(project.stack)
+    picked = project.picking.candidates.picker(project.picking.micrographs[0])
+    assert matched(project.picking.points, picked.points, 0.1) == 1
+
+
+def test_the_maps_of_a_mixture_of_version_8_open_with_their_particles():
+    solid, expected = load_map(SAVED / "mixture-v8.npz"), np.load(SAVED / "mixture-v8-results.npz")
+    np.testing.assert_allclose(solid.density, expected["density"], atol=1e-4)
+    for name in "map", "probability", "tilt":
+        np.testing.assert_allclose(solid.table[name], expected[name], atol=1e-2)

@@ -1,7 +1,7 @@
 """Sharpening maps and class averages by a B factor, so that the detail that they hold shows.
 
 Errors of pose and imaging damp the amplitude at the frequency f by about exp(−B·f²/4). So the slope
-of a Guinier plot, of the log amplitude against f², gives B (Rosenthal and Henderson, 2003). That
+of a Guinier plot, of the log amplitude against f², gives B, as in RELION's post-processing. That
 takes the molecule's own spectrum to be flat. In waves longer than 15 Å it is not, and there it is
 taken to fall as 1/f.
 """

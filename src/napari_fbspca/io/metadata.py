@@ -113,6 +113,10 @@ class ParticleList:
         """Return the unused columns that a new STAR file can keep. Subclasses parse them lazily."""
         return self.others
 
+    def micrograph_names(self) -> Sequence[str] | None:
+        """Return the name of each particle's micrograph, if the list has those."""
+        return None
+
     def checksum(self) -> int:
         """Return a CRC-32 of the rows' file names and indices, which identifies the particles."""
         names = "\n".join(self.files).encode(errors="backslashreplace")

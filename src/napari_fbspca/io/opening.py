@@ -29,7 +29,7 @@ from napari_fbspca.io.images.files import (
 from napari_fbspca.io.lists.columns import TEXT_SUFFIXES
 from napari_fbspca.io.lists.cryodrgn import read_stack_names
 from napari_fbspca.io.lists.locating import locate
-from napari_fbspca.io.lists.molecules import is_localisations
+from napari_fbspca.io.lists.molecules import hold_localisations
 from napari_fbspca.io.lists.relion import RelionList
 from napari_fbspca.io.localisations import open_localisations
 from napari_fbspca.io.metadata import ParticleList
@@ -49,7 +49,7 @@ from napari_fbspca.io.picks.project import as_relion_reads, micrograph_table
 from napari_fbspca.io.plausibility import doubts_of_content, doubts_of_sign
 from napari_fbspca.io.source import padded_alike, reading, unpadded
 from napari_fbspca.io.stack import Opened, Stack
-from napari_fbspca.kinds import LOCALISATIONS, kind_named
+from napari_fbspca.kinds import kind_named
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -244,11 +244,9 @@ class _Request(Files):
 
 
 def _are_localisations(request: _Request) -> bool:
-    if request.end_in(*TEXT_SUFFIXES) and (
-        request.opened.box or request.opened.kind is LOCALISATIONS
-    ):
-        return not request.opened.box  # With a box, a table marks particles in an image.
-    return all(map(is_localisations, request.paths))
+    if request.opened.box and request.end_in(*TEXT_SUFFIXES):
+        return False  # With a box, a table marks particles in an image.
+    return hold_localisations(request.paths, request.opened.kind)
 
 
 def _open_counts(request: _Request) -> Stack:

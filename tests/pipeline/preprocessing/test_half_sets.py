@@ -9,7 +9,7 @@ from napari_fbspca.io.stack import as_stack
 from napari_fbspca.pipeline.preprocessing.half_sets import HalfSets, split
 from napari_fbspca.pipeline.running.runner import Runner
 from tests.shapes import draw, noisy, rod
-from tests.synthetic import add_noise, particles, save_mrc
+from tests.synthetic import add_noise, particles, save_mrc, save_star
 
 pytestmark = pytest.mark.usefixtures("short_calibration")
 FIELDS = add_noise(np.pad(particles(200, 40), [(0, 0), (4, 4), (4, 4)]), 1)
@@ -46,6 +46,12 @@ def test_micrographs_stay_whole_if_they_are_many(tmp_path, files, are_whole):
     halves = half_sets(open_stack(tmp_path)).halves.reshape(files, -1)
     assert (np.ptp(halves, axis=1) == 0).tolist() == [are_whole] * files
     assert 0.45 < halves.mean() < 0.55
+
+
+def test_micrographs_that_a_list_names_within_one_stack_stay_whole(tmp_path):
+    names = [f"m{number % 25}.mrc" for number in range(len(BOXES))]
+    stack = open_stack(save_star(tmp_path / "a.star", BOXES, MicrographName=names))
+    assert not np.ptp(half_sets(stack).halves.reshape(-1, 25), axis=0).any()
 
 
 @given(st.integers(0, 2**40), st.sampled_from([2, 3, 4, 5, 8, 12]))

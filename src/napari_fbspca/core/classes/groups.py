@@ -1,8 +1,8 @@
 """Grouping the class averages that can be views of one molecule, by their common lines.
 
 Any two projections of one density share a line through the origin of Fourier space. So two averages
-are alike if some line of one, at some shift, matches some line of the other. Verbeke et al. (2020)
-sort mixtures in this way.
+are alike if some line of one, at some shift, matches some line of the other. SLICEM sorts
+mixtures in this way.
 """
 
 import numpy as np

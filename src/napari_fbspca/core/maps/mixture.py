@@ -36,7 +36,8 @@ from napari_fbspca.core.types import Array, Mapper
 ROUNDS = 2
 """How often the particles are dealt out, and each density is refined on its own.
 
-Tuned on seven mixtures, simulated and real: a further round moves under 1% of the particles.
+Tuned on seven mixtures, simulated and real: the second round changes the share that is right by
+under 1%.
 """
 
 _FEWEST_MEMBERS = 20  # A density with fewer particles is given up, since its FSC needs two parts.

@@ -5,7 +5,7 @@ A pick is a place in a micrograph, given as fractions of its height and width.
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -50,6 +50,10 @@ class CryosparcList(ParticleList):
 
     def other_columns(self) -> OtherColumns:
         return _relion_columns(self.dataset)
+
+    def micrograph_names(self) -> Sequence[str] | None:
+        fields = self.dataset.fields
+        return _paths(fields, _MICROGRAPH) if _MICROGRAPH in fields else None
 
 
 def read_cs(dataset: Dataset) -> CryosparcList:

@@ -1,6 +1,7 @@
 """Reading the localisations of single molecules (SMLM): any program's table, and Picasso's HDF5."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from napari_fbspca.io.lists import columns
 from napari_fbspca.io.lists.text_tables import NO_AXES, TextTable
 from napari_fbspca.io.notes import Doubt
 from napari_fbspca.io.source import decoding, reading
+from napari_fbspca.kinds import LOCALISATIONS, Kind
 
 MOST_LOCALISATIONS = 20_000_000  # Limit on the rows of a table.
 HDF5_SUFFIXES = ".hdf5", ".h5"
@@ -55,6 +57,14 @@ class Localisations:
         groups = np.unique(groups, return_inverse=True)[1]
         centres = [np.bincount(groups, along) / np.bincount(groups) for along in own.places.T]
         return replace(own, places=own.places - np.transpose(centres)[groups], groups=groups)
+
+
+def hold_localisations(paths: Sequence[Path], kind: Kind | None) -> bool:
+    """Tell whether files are read as localisations. Any table is, if the user says so by `kind`."""
+    are_tables = all(has_suffix(path, columns.TEXT_SUFFIXES) for path in paths)
+    return bool(paths) and (
+        (are_tables and kind is LOCALISATIONS) or all(map(is_localisations, paths))
+    )
 
 
 def is_localisations(path: Path) -> bool:

@@ -46,6 +46,7 @@ FLAGS = {
     Applied.FLIPPING: "rlnCtfDataArePhaseFlipped",
 }
 IMAGE_NAME, GROUP = "rlnImageName", "rlnOpticsGroup"
+_MICROGRAPH = "rlnMicrographName"
 _DATA_FILE = "rlnExperimentalDataStarFile"
 # What a job chose to do says nothing about its images, but the user may want the same.
 _JOB_CHOICES = {
@@ -69,6 +70,10 @@ class RelionList(ParticleList):
     """A particle list from a RELION STAR file, with all its tables for writing them back."""
 
     tables: list[Table]
+
+    def micrograph_names(self) -> Sequence[str] | None:
+        particles = particle_table(self.tables)
+        return particles.text(_MICROGRAPH) if _MICROGRAPH in particles else None
 
 
 def read_star(path: Path, tables: list[Table]) -> RelionList:

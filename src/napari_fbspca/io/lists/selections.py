@@ -1,10 +1,12 @@
 """Writing some of a stack's particles as a list that points at the original images."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from napari_fbspca.core.types import Array
 from napari_fbspca.errors import InputError
 from napari_fbspca.io.formats import CRYOSPARC_SUFFIXES, LIST_FORMATS, Files, are_one_list, read_as
 from napari_fbspca.io.images import mrc
@@ -57,6 +59,15 @@ def write_list(path: Path, stack: Stack) -> list[str]:
         lacks_angles = "rlnAngleRot" in stack.metadata.found
         return ["A .cs list gets the map's centres, but only a .star its angles."] * lacks_angles
     return [*write_star(path, stack, listed), *_unsigned_pixel_warnings(stack)]
+
+
+def micrograph_numbers(stack: Stack) -> Array:
+    """Return a number for each particle's micrograph: by its list's column, or else by its file."""
+    if stack.list_checksum is not None and Picks.of(stack) is None:
+        with suppress(InputError):
+            if (listed := _read_again(stack)) and (names := listed.micrograph_names()):
+                return np.unique(np.array(names)[np.asarray(stack.numbers)], return_inverse=True)[1]
+    return stack.locate()[0]
 
 
 def _used_sources(stack: Stack) -> list[Source]:

@@ -13,8 +13,7 @@ from napari_fbspca.errors import InputError
 from napari_fbspca.io.channels import as_fields
 from napari_fbspca.io.colours import on_one_scale
 from napari_fbspca.io.images.files import has_suffix, images_in, in_natural_order
-from napari_fbspca.io.lists.columns import TEXT_SUFFIXES
-from napari_fbspca.io.lists.molecules import is_localisations
+from napari_fbspca.io.lists.molecules import hold_localisations
 from napari_fbspca.io.localisations import open_localisations
 from napari_fbspca.io.metadata import MicrographRow
 from napari_fbspca.io.notes import notes_of_files
@@ -27,7 +26,6 @@ from napari_fbspca.io.picks.project import (
 )
 from napari_fbspca.io.source import Padded, Source, padded_alike, unpadded
 from napari_fbspca.io.stack import Opened, Stack, as_stack
-from napari_fbspca.kinds import LOCALISATIONS
 
 WIDEST_BOX = 1024
 """Images with a longer side, in pixels, are taken for micrographs.
@@ -130,8 +128,7 @@ def open_micrographs(opened: Opened, optics: Optics) -> tuple[tuple[Micrograph, 
     others = [path for path in paths if not micrograph_list_for(path)]
     files = [file for path in others for file in (images_in(path) if path.is_dir() else [path])]
     files, notes = without_by_products(in_natural_order(dict.fromkeys(files)))
-    are_tables = opened.kind is LOCALISATIONS and all(has_suffix(f, TEXT_SUFFIXES) for f in files)
-    if files and (are_tables or all(map(is_localisations, files))):
+    if hold_localisations(files, opened.kind):
         sources = open_localisations(files, optics.pixel_size, as_groups=False)
     else:
         sources = [s for file in files for s in opened.images_in(file, alone=not files[1:])]

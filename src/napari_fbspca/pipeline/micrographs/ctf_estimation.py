@@ -37,7 +37,7 @@ _SPECTRUM_LABEL = "rlnCtfPowerSpectrum"  # This column comes from motion correct
 MOST_DRIFT = 50
 """A micrograph has drifted if one direction has lost over so many percent of its power.
 
-Tuned: 35 sound micrographs and spectra of four specimens have up to 39.
+Tuned: 39 sound micrographs of three specimens have up to 38.
 """
 
 _LEVEL_STEP = 7  # The mean level is that of every so many rows and columns.

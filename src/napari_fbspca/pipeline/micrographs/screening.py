@@ -43,9 +43,9 @@ COLUMNS = {
 }
 """The figures of a micrograph, by the keys that they have in a CSV file and in a `Limit`."""
 
-# Tuned: 30 sound micrographs of three specimens have up to 2% of their area covered.
+# Tuned: 39 sound micrographs of three specimens have up to 3% of their area covered.
 _MOST_CONTAMINATION = 5
-# Tuned: 15 vitreous micrographs and spectra of two specimens have up to 1.03.
+# Tuned: 24 vitreous micrographs and spectra of two specimens have up to 1.03.
 _STRONGEST_ICE = 1.15
 # Good particles are too few under this fraction of the picks, or of a sound micrograph's number.
 _FEWEST_GOOD = 1 / 4

@@ -9,6 +9,7 @@ import scipy
 from napari_fbspca.core.copies import fingerprints, originals_of
 from napari_fbspca.core.matching.search import FINE_CYCLES
 from napari_fbspca.core.types import Array
+from napari_fbspca.io.lists.selections import micrograph_numbers
 from napari_fbspca.io.notes import Doubt
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.preprocessing.centring import Centring
@@ -39,7 +40,7 @@ class HalfSets:
             return fingerprints(steps.prepare(part).images)
 
         originals = originals_of(runner.batches("Looking for copies", prints_of, stack))
-        groups = _joined(originals, stack.locate()[0])
+        groups = _joined(originals, micrograph_numbers(stack))
         if np.bincount(groups).max() > _LARGEST_MICROGRAPH * len(stack):
             groups = originals
         return cls(
