@@ -15,6 +15,7 @@ from napari_fbspca.io import watching
 from napari_fbspca.io.images.raw import RawImages
 from napari_fbspca.io.optics import Optics
 from napari_fbspca.io.stack import Opened
+from napari_fbspca.pipeline.classes.growing import grown
 from napari_fbspca.pipeline.maps import consensus
 from napari_fbspca.pipeline.micrographs.screening import Limit
 from napari_fbspca.pipeline.pca.covariance import sum_moments
@@ -86,6 +87,13 @@ def test_new_files_are_added_without_reading_the_earlier_ones(started, monkeypat
     added = project.round.results["classes"].sums.moments
     assert added.count == whole.count == project.fitted.count
     np.testing.assert_allclose(added.covariance(2), whole.covariance(2), atol=1e-3)
+
+
+def test_a_micrograph_with_a_single_pick_is_added(started):
+    project = started[2]
+    sums = project.round.results["classes"].sums
+    classes, more = grown(project.classes, sums, project.stack.select([0]), Runner())
+    assert more.moments.count == len(classes.assignments.labels) == len(project.stack) + 1
 
 
 def test_the_classes_are_learnt_anew_only_while_the_user_has_not_touched_them(tmp_path):

@@ -101,7 +101,7 @@ def _summed(
     )
     found = Assignments.joined(assigned.assignments)
     return found, RunningSums(
-        sum_moments(new, classes.fitted.preprocessor, runner).moments,
+        sum_moments(new, classes.fitted.preprocessor, runner, is_part=True).moments,
         assigned.sums,
         (assigned.halves, assigned.coarsely_posed, assigned.roughly_posed),
         found.labels,

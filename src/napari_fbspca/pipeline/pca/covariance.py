@@ -60,14 +60,22 @@ class StackSums:
 
 
 def sum_moments(
-    stack: Stack, preprocessor: Preprocessor, runner: Runner, kept: KeptBatches | None = None
+    stack: Stack,
+    preprocessor: Preprocessor,
+    runner: Runner,
+    kept: KeptBatches | None = None,
+    *,
+    is_part: bool = False,
 ) -> StackSums:
-    """Expand every image, and sum its coefficients and products (Algorithm 1, steps 3 to 5)."""
+    """Expand every image, and sum its coefficients and products (Algorithm 1, steps 3 to 5).
+
+    Too few images for a covariance are refused, unless the stack `is_part` of a larger one.
+    """
     preprocessor.geometry.sampling.transform(runner)  # built here, where its progress is shown
     if kept:
         kept.clear()
     sums = runner.total("Analysing", partial(_sum_batch, preprocessor, kept), stack)
-    if sums.moments.count < 2:
+    if sums.moments.count < 2 and not is_part:
         raise InputError("fewer than 2 of its images are sound. Check the extraction.")
     return sums
 
