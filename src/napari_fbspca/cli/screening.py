@@ -30,12 +30,12 @@ from napari_fbspca.project.steps import RECONSTRUCT
 _PROJECT, _TABLE, _REPORT = "project.npz", "micrographs.csv", "report.html"
 _NOTHING_PICKED = "Too few particles were found to classify. If there are some, give --diameter."
 _POLL_SECONDS = 0.1
-_SAVING_TIME_FRACTION = (
-    0.1  # The most of its time that a watch spends on the project and the report.
-)
-_PARTICLES_FOR_VIEWS = (
-    1500  # A watch makes its one map, for the views, from so many good particles.
-)
+# The most of its time that a step spends on listing the folder for further files.
+_LOOKING_TIME_FRACTION = 0.02
+# The most of its time that a watch spends on the project and the report.
+_SAVING_TIME_FRACTION = 0.1
+# A watch makes its one map, for the views, from so many good particles.
+_PARTICLES_FOR_VIEWS = 1500
 
 
 def screen(arguments: Namespace) -> None:
@@ -222,9 +222,11 @@ class _Run:
         if not self._is_looking.acquire(blocking=False):
             return False
         try:
+            started = time.thread_time()  # It leaves out the CTFs, which other threads estimate.
             earlier, found = self._follower.skipped, self._follower.look(self._project, runner)
+            pause = (time.thread_time() - started) / _LOOKING_TIME_FRACTION
+            self._next_look = time.monotonic() + max(pause, _POLL_SECONDS)
         finally:
-            self._next_look = time.monotonic() + _POLL_SECONDS
             self._is_looking.release()
         for path in self._follower.skipped.keys() - earlier.keys():
             warn_of_doubts(path.parent, [self._follower.skipped[path]])

@@ -21,7 +21,7 @@ from napari_fbspca.io.notes import Doubt
 from napari_fbspca.io.picks.micrographs import Micrograph, open_micrographs, stack_of_micrographs
 from napari_fbspca.io.picks.picks import Picks, box_for
 from napari_fbspca.io.source import Stamp, stamp_of
-from napari_fbspca.io.stack import Opened
+from napari_fbspca.io.stack import Opened, Stack
 from napari_fbspca.io.watching import QUIET_SECONDS, FolderWatch
 from napari_fbspca.pipeline.classes.growing import grown
 from napari_fbspca.pipeline.micrographs.ctf_estimation import (
@@ -135,12 +135,17 @@ class Follower:
         """Tell whether a project's own micrographs are still to be picked or classified."""
         matched = project.rounds[0].match_of(CLASSIFY.name)
         has_classes = matched and project.rounds[0].results[CLASSIFY.name].value.averages
-        return _should_learn(replace(project, current=0)) or bool(
+        return _should_learn(replace(project, current=0), _picking(project)) or bool(
             has_classes and matched and matched.new
         )
 
     def with_pending(self, project: Project | None) -> Project:
         """Return the project with the pending micrographs, which are not picked yet."""
+        images, picking = self._inputs(project)
+        return (project or Project(images)).with_inputs(images, picking)
+
+    def _inputs(self, project: Project | None) -> tuple[Stack, Picking]:
+        """Return the project's images and picks, with the pending micrographs added."""
         arrivals, settings = [*self.pending.values()], self.settings
         if project is None or project.picking is None:
             nothing = np.zeros(0, int), np.zeros((0, 2))
@@ -157,18 +162,19 @@ class Follower:
             given=settings.ctf.optics,
             kind=settings.opened.kind,
         )
-        return (project or Project(images)).with_inputs(images, picking)
+        return images, picking
 
     def updated(self, project: Project | None, runner: Runner) -> Project:
         """Return the project with the pending micrographs, their picks and their classes."""
-        arrived = {*self.pending}
-        project = self.with_pending(project)
-        current, project, picking = project.current, project.switched(0), _picking(project)
+        arrived, (images, picking) = {*self.pending}, self._inputs(project)
+        project = project or Project(images)
+        current, project = project.current, project.switched(0)
         is_new = np.array([m.source.path in arrived for m in picking.micrographs])
-        if _should_learn(project):
-            project, is_new = _learnt(project, self.settings, runner), np.ones_like(is_new)
+        if _should_learn(project, picking):
+            project = _learnt(project.with_inputs(images, picking), self.settings, runner)
+            is_new[:] = True
         else:
-            project = project.with_picking(_picked(picking, np.flatnonzero(is_new), runner))
+            project = project.with_inputs(images, _picked(picking, np.flatnonzero(is_new), runner))
         project = limited(_caught_up(project, runner), picking.limits, is_new)
         with suppress(InputError):  # The limits may have dropped all particles of that round.
             return project.switched(current)
@@ -207,9 +213,9 @@ def _picking(project: Project) -> Picking:
     return project.picking
 
 
-def _should_learn(project: Project) -> bool:
+def _should_learn(project: Project, picking: Picking) -> bool:
     """Tell whether to pick and classify anew. That is never done over the user's own work."""
-    picking, own = _picking(project), project.round
+    own = project.round
     rows = [m.row for m in picking.micrographs if not m.row.is_dropped]
     if not (kept := len(rows)) or not all(row.has_ctf for row in rows):
         return False
