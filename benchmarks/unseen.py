@@ -1,10 +1,10 @@
 """Both rates of error of a map's verdict, on simulated cases that no threshold was chosen on.
 
-python -m benchmarks.unseen [FIRST_SEED [COUNT]]    66 cases from seed 1000; about 25 minutes
+python -m benchmarks.unseen [FIRST_SEED [COUNT]]    66 cases from seed 2000; about 15 minutes
 
 A map is right if, in the better hand, it correlates with the truth at 0.8 or more in real space,
 and its mean FSC from 1.5 to 4.5 cycles per radius is 0.7 or more without the spherical mean. One
-map of a mixture is wrong whatever it looks like.
+map of a mixture is wrong whatever it looks like. Seeds under 2000 have served to develop the verdict.
 """
 
 import sys
@@ -99,7 +99,7 @@ def case(seed):
     return f"{seed}: {kind}, {count}, SNR {snr}", path, fitting, options, molecule, symmetry
 
 
-def main(first=1000, count=66):
+def main(first=2000, count=66):
     tally = Counter()
     print("| case | likeness | FSC | right | reliable | first doubt |")
     for seed in range(first, first + count):

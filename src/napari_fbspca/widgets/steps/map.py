@@ -120,8 +120,8 @@ class MapStep(ResultStep):
         self._reference = ReferenceChooser()
         tooltip = "For a mixture: each molecule gets a map, and a spare one takes the junk."
         self._count = named(QSpinBox(), "maps", tooltip)
-        self._count.setPrefix("maps: ")
-        self._count.setFixedWidth(110)
+        self._count.setPrefix("maps ")
+        self._count.setFixedWidth(122)
         self._count.setRange(1, MOST_MAPS)
         self._count.valueChanged.connect(self._on_count)
         self._form.add("Start from", named(row(self._reference, self._count), "", _TOOLTIP))
