@@ -4,7 +4,7 @@ python -m benchmarks.unseen [FIRST_SEED [COUNT]]    66 cases from seed 2000; abo
 
 A map is right if, in the better hand, it correlates with the truth at 0.8 or more in real space,
 and its mean FSC from 1.5 to 4.5 cycles per radius is 0.7 or more without the spherical mean. One
-map of a mixture is wrong whatever it looks like. Seeds under 2000 have served to develop the verdict.
+map of a mixture is wrong whatever it looks like. The verdict was developed on seeds under 2000.
 """
 
 import sys

@@ -121,7 +121,7 @@ class MapStep(ResultStep):
         tooltip = "For a mixture: each molecule gets a map, and a spare one takes the junk."
         self._count = named(QSpinBox(), "maps", tooltip)
         self._count.setPrefix("maps ")
-        self._count.setFixedWidth(122)
+        self._count.setFixedWidth(114)
         self._count.setRange(1, MOST_MAPS)
         self._count.valueChanged.connect(self._on_count)
         self._form.add("Start from", named(row(self._reference, self._count), "", _TOOLTIP))
