@@ -61,7 +61,7 @@ def count_products():
 
 
 def run(mode, *words):
-    """Prints seconds, operations and bytes by stage."""
+    """Prints seconds, operations, bytes and CPU seconds by stage."""
     if mode == "count":
         count_products()
     from napari_fbspca.cli import main
@@ -72,9 +72,8 @@ def run(mode, *words):
     def mark(label):
         if not marks or marks[-1][0] != label:
             moved = process.io_counters()
-            marks.append(
-                (label, time.time(), sum(operations), moved.read_chars + moved.write_chars)
-            )
+            done = sum(operations), moved.read_chars + moved.write_chars
+            marks.append((label, time.time(), *done, time.process_time()))
 
     def marking(runner, label, *arguments, **options):
         mark(label)
@@ -83,7 +82,7 @@ def run(mode, *words):
     with patch.object(Runner, "map", marking):
         main(words)
     mark(None)
-    totals = defaultdict(lambda: np.zeros(3))
+    totals = defaultdict(lambda: np.zeros(4))
     for (label, *before), (_, *after) in pairwise(marks):
         totals[label] += np.subtract(after, before)
     print(json.dumps({label: total.tolist() for label, total in totals.items()}))
@@ -101,7 +100,7 @@ def table(name, rates, *words):
     )
     print(f"{name}: {cost.seconds:.1f} s", "| stage | share | times the limit |", sep="\n")
     print(f"| starting | {1 - sum(row[0] for row in timed.values()) / cost.seconds:.0%} | |")
-    for label, (seconds, _, moved) in timed.items():
+    for label, (seconds, _, moved, _) in timed.items():
         limits = {"sgemm": counts[label][1] / rates[0], "copy": moved / 2 / rates[1]}
         kind = max(limits, key=limits.get)
         distance = f"{seconds / limits[kind]:.1f}, {kind}" if seconds < 100 * limits[kind] else ""
