@@ -14,7 +14,7 @@ import scipy
 
 from napari_fbspca.core.grid import radii
 from napari_fbspca.core.statistics import MAD_TO_DEVIATION
-from napari_fbspca.core.types import Array, Images
+from napari_fbspca.core.types import Array, Images, Mapper
 
 _RINGS, _ANGLES = 12, 48  # The samples of a fingerprint, over 180°.
 # In cycles per pixel. These fine frequencies are mostly noise, and survive an interpolation.
@@ -32,7 +32,7 @@ _MAX_DISTANCE_RATIO = 0.6
 # A larger group is a chain of similar views without noise. An icosahedral expansion has 60.
 _MOST_COPIES = 64
 _BLOCK = 2**14  # Boxes are compared within blocks of so many rows, so that time grows linearly.
-_ROWS_AT_ONCE = 256  # Bounds the memory.
+_ROWS_AT_ONCE = 256  # Bounds the memory of each thread, to about 50 MB.
 
 
 def fingerprints(images: Images) -> Array:
@@ -63,29 +63,32 @@ def _operators(side: int) -> tuple[Array, "scipy.sparse.csr_array"]:
     return window.astype(np.float32), matrix
 
 
-def originals_of(batches: Iterable[Array]) -> Array:
+def originals_of(batches: Iterable[Array], mapper: Mapper = map) -> Array:
     """Return, from batches of the boxes' `fingerprints`, the first row of each one's copies.
 
     Only one block of fingerprints is held at a time, since each takes 2 kB.
     """
     prints, parts = chain.from_iterable(batches), list[Array]()
     while block := [*islice(prints, _BLOCK)]:
-        parts.append(len(parts) * _BLOCK + _originals_in(np.array(block)))
+        parts.append(len(parts) * _BLOCK + _originals_in(np.array(block), mapper))
     return np.concatenate([np.zeros(0, int), *parts])
 
 
-def _originals_in(prints: Array) -> Array:
+def _originals_in(prints: Array, mapper: Mapper) -> Array:
     if (count := len(prints)) <= 2 * _CANDIDATES:
         return np.arange(count)
     # The first search finds unturned copies, even if they overlap only in part. The second finds
     # turned ones.
     unturned, invariant = prints.view(np.float32).reshape(count, -1), _standardised(np.abs(prints))
-    partners, likenesses = [], []
-    for start in range(0, count, _ROWS_AT_ONCE):
+
+    def compared(start: int) -> tuple[Array, Array]:
         rows = np.arange(start, min(count, start + _ROWS_AT_ONCE))
-        partners.append(np.hstack([_nearest(own, rows) for own in (unturned, invariant)]))
-        likenesses.append(_best_correlations(prints[rows], prints[partners[-1]]))
-    others, alike = np.vstack(partners), np.vstack(likenesses)
+        partners = np.hstack([_nearest(own, rows) for own in (unturned, invariant)])
+        return partners, _best_correlations(prints[rows], prints[partners])
+
+    others, alike = map(
+        np.vstack, zip(*mapper(compared, range(0, count, _ROWS_AT_ONCE)), strict=True)
+    )
     few = unturned[:: 1 + count // _ROWS_AT_ONCE]
     few = few[few.any(axis=1)]  # Dead frames have no fingerprint.
     by_chance = MAD_TO_DEVIATION * np.median(np.abs(few @ few.T)) if len(few) else 1
