@@ -31,6 +31,7 @@ from napari_fbspca.pipeline.micrographs.ctf_estimation import (
     lacking_optics,
 )
 from napari_fbspca.pipeline.picking.candidates import Candidates
+from napari_fbspca.pipeline.picking.pickers import SMALLEST_DIAMETER
 from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.project.fingerprint import fingerprint_of, rows_of
 from napari_fbspca.project.picking import CtfSettings, Picking
@@ -65,9 +66,7 @@ class Follower:
     def __init__(self, settings: FollowSettings, patience: float = _PATIENCE_SECONDS) -> None:
         self.settings, self._patience = settings, patience
         self.skipped: dict[Path, Doubt] = {}  # why each bad file was left out
-        self.pending: dict[
-            Path, Micrograph
-        ] = {}  # those that have their CTF, but are in no project
+        self.pending: dict[Path, Micrograph] = {}  # with their CTFs, but in no project yet
         self.is_waiting = False  # whether some file is still being written
         self._watch = FolderWatch(settings.opened.paths)
         self._failed: dict[Path, tuple[Stamp | None, Doubt]] = {}
@@ -150,7 +149,9 @@ class Follower:
         if project is None or project.picking is None:
             nothing = np.zeros(0, int), np.zeros((0, 2))
             known = Picks(str(settings.opened.paths[0]), (), *nothing, kind=settings.opened.kind)
-            picking = Picking(replace(known, optics=settings.ctf.optics), settings.diameter or 4)
+            picking = Picking(
+                replace(known, optics=settings.ctf.optics), settings.diameter or SMALLEST_DIAMETER
+            )
         else:
             picking = project.picking
         picking = replace(picking.with_micrographs(arrivals), ctf=settings.ctf)

@@ -50,7 +50,7 @@ class LimitRow(QWidget):
         is_first, self._screening = self._screening is None, screening
         self._key.offer({key: COLUMNS[key].title for key in screening.shown})
         self._limits.setText(f"Limits: {', '.join(map(str, limits))}." * bool(limits))
-        flagged = np.sum(screening.is_flagged & screening.is_kept)
+        flagged = screening.is_kept_though_flagged.sum()
         self._flagged.setText(f"Drop {flagged:,} flagged")
         self._flagged.setEnabled(bool(flagged))
         if is_first:
@@ -84,7 +84,7 @@ class LimitRow(QWidget):
 
     def _on_flagged(self) -> None:
         if self._screening is not None:
-            numbers = np.flatnonzero(self._screening.is_flagged & self._screening.is_kept).tolist()
+            numbers = np.flatnonzero(self._screening.is_kept_though_flagged).tolist()
             title = f"dropping {counted(len(numbers), 'image')}"
             self._workspace.require().edit_picking(title, lambda p: p.keeping(numbers, kept=False))
 

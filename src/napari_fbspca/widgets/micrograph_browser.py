@@ -39,10 +39,8 @@ _FIRST_COLUMNS = (
     Column("Keep", "Untick a micrograph to drop its picks."),
     Column("Verdict", "What is wrong with it, if anything. That alone does not drop it."),
 )
-_BY_DEFOCUS = (
-    "fit",
-    "astigmatism",
-)  # These figures depend on it. Others change as a session goes on.
+# These figures depend on the defocus. Others change as a collection goes on.
+_BY_DEFOCUS = "fit", "astigmatism"
 _LONGEST_NAME = 12  # In characters. The table has room for about so many.
 
 

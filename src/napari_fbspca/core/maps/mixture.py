@@ -28,7 +28,7 @@ from napari_fbspca.core.maps.minibatch import Start, learnt
 from napari_fbspca.core.maps.projector import Projector
 from napari_fbspca.core.maps.reference import Reference
 from napari_fbspca.core.maps.runs import Pair, Run, refined_runs
-from napari_fbspca.core.matching.matches import Matches, marginalised
+from napari_fbspca.core.matching.matches import Matches, marginalised, softmax
 from napari_fbspca.core.matching.particles import Particles
 from napari_fbspca.core.matching.templates import ShiftPrior
 from napari_fbspca.core.types import Array, Mapper
@@ -114,10 +114,10 @@ def posteriors(evidence: Array, classes: Array) -> Array:
     tells nothing, and so gets those.
     """
     evidence, members = np.logaddexp(0, evidence), np.unique(classes, return_inverse=True)[1]
-    found = marginalised(evidence)[0]
+    found = softmax(evidence)
     for _ in range(_PRIOR_ITERATIONS):
         counts = 1 + np.column_stack([np.bincount(members, own) for own in found.T])
-        found = marginalised(evidence + np.log(counts, dtype=np.float32)[members])[0]
+        found = softmax(evidence + np.log(counts, dtype=np.float32)[members])
     return found
 
 

@@ -68,9 +68,8 @@ def box_sampling(fitted: FittedPCA, side: int) -> tuple[Array, np.float32]:
 def euler_angles(rotations: Rotations) -> Array:
     """Return RELION's rot, tilt and psi in degrees, shape (n, 3)."""
     turned_back = scipy.spatial.transform.Rotation.from_matrix(rotations.mT)
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # At a tilt of 0, any split of the angle will do.
+    # At a tilt of 0, any split of the angle will do.
+    with warnings.catch_warnings(action="ignore"):
         return np.asarray(turned_back.as_euler("ZYZ", degrees=True).round(3))
 
 

@@ -136,6 +136,10 @@ class Screening:
     def is_usable(self) -> Array:
         return np.asarray(self.is_kept & ~self.is_flagged)
 
+    @property
+    def is_kept_though_flagged(self) -> Array:
+        return np.asarray(self.is_kept & self.is_flagged)
+
     @cached_property
     def fits_to_the_end(self) -> Array:
         """A mask of the micrographs whose rings fit as far as their pixels, or the fit, reach."""

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from magicgui.widgets import LineEdit
 from qtpy.QtWidgets import QCheckBox
 
@@ -126,7 +125,7 @@ class CtfStep(Step):
         if is_followed and self.session.project.round.classes is None:
             return Status(State.RUNNING, advice="Following the folder.")
         if picking.has_ctf and (found := screening_of(self.session.project)):
-            flagged = np.sum(found.is_flagged & found.is_kept)
+            flagged = found.is_kept_though_flagged.sum()
             summary = f"{found.is_kept.sum():,} of {len(found.is_kept):,} kept"
             return Status(State.DONE, summary + f", {flagged:,} flagged" * bool(flagged))
         if picking.skips_ctf:
