@@ -1,6 +1,8 @@
 """The `fbspca` command. Its flags are public; its functions, but for `main`, are not."""
 
+import atexit
 import errno
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -29,12 +31,21 @@ def _run(argv: Sequence[str] | None, signals: Signals) -> int:
 
     try:
         arguments = build_parser().parse_args(argv)
+        if "numpy" not in sys.modules and "output" in arguments:
+            _prepare_process()
         from napari_fbspca.cli.dispatch import dispatch  # after parsing, so that --help is instant
 
         signals.start_interrupting()
         return dispatch(arguments)
     finally:
         print(end="", flush=True)  # Python's own flush at its exit would fail with a traceback.
+
+
+def _prepare_process() -> None:
+    """Shorten the start and the end of a process that runs nothing but one job."""
+    # Our own threads use the cores. OpenBLAS's would only spin while the modules load.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)  # Python would search all objects for garbage before it exits.
 
 
 def _end_without_output(error: OSError) -> int:

@@ -41,7 +41,8 @@ def fingerprints(images: Images) -> Array:
     The shape is (n, rings, harmonics).
     """
     window, sampling = _operators(side := images.shape[-1])
-    spectra = scipy.fft.rfft2(images * window, (2 * side, 2 * side))
+    # One axis at a time, so that the rows of padding are not transformed.
+    spectra = scipy.fft.fft(scipy.fft.rfft(images * window, 2 * side), 2 * side, axis=1)
     polar = (sampling @ np.abs(spectra).reshape(len(images), -1).T).T.reshape(-1, _RINGS, _ANGLES)
     polar /= polar.mean(axis=2, keepdims=True).clip(1e-20)
     harmonics = scipy.fft.rfft(polar)[..., _LEAST_HARMONIC:-1]

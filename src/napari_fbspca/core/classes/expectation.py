@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial, reduce
+from functools import reduce
+from itertools import chain, islice
 from operator import add
 from typing import Self
 
@@ -21,8 +22,10 @@ from napari_fbspca.core.types import Array, Expansions, Mapper
 # Tuned: a pseudo-count, in particles, that shrinks a class's mean offset towards zero. The mean of
 # a few picks is uncertain, and would move the class in every iteration.
 _OFFSET_PSEUDO_COUNT = 40
-_PARTICLES_PER_TASK = 96  # Bounds how many particles one thread matches at a time.
-_TASKS_PER_ROUND = 4  # Tasks come in multiples of this, so that two or four cores end together.
+# Bounds how many particles one thread matches at a time. Tuned: a task of any size holds the GIL
+# for about as long, so that smaller ones mostly wait for each other.
+_PARTICLES_PER_TASK = 192
+_TASKS_PER_ROUND = 2  # Tasks come in multiples of this, so that two cores end together.
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,8 +139,17 @@ def expectation(
     particles: Particles, matcher: Matcher, mapper: Mapper
 ) -> tuple[ClassSums, ClassMembers]:
     """Run the E-step in chunks. Return the sums by class, and the results by particle."""
-    sums, members = zip(*mapper(partial(_of_chunk, matcher), chunks(particles)), strict=True)
-    return reduce(add, sums), ClassMembers.joined(members)
+    return expectations([(particles, matcher)], mapper)[0]
+
+
+def expectations(
+    work: Sequence[tuple[Particles, Matcher]], mapper: Mapper
+) -> list[tuple[ClassSums, ClassMembers]]:
+    """Run several independent E-steps side by side, and return each one's `expectation`."""
+    tasks = [[(chunk, matcher) for chunk in chunks(particles)] for particles, matcher in work]
+    results = iter(list(mapper(_of_chunk, [*chain.from_iterable(tasks)])))
+    by_step = (zip(*islice(results, len(own)), strict=True) for own in tasks)
+    return [(reduce(add, sums), ClassMembers.joined(members)) for sums, members in by_step]
 
 
 def chunks(particles: Particles) -> list[Particles]:
@@ -147,7 +159,8 @@ def chunks(particles: Particles) -> list[Particles]:
     return [particles[start : start + size] for start in range(0, len(particles), size)]
 
 
-def _of_chunk(matcher: Matcher, particles: Particles) -> tuple[ClassSums, ClassMembers]:
+def _of_chunk(task: tuple[Particles, Matcher]) -> tuple[ClassSums, ClassMembers]:
+    particles, matcher = task
     matches = matcher(particles)
     templates = matcher.templates
     return ClassSums.of(particles, templates, matches), ClassMembers.of(

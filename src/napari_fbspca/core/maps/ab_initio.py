@@ -15,7 +15,6 @@ from typing import Self
 import numpy as np
 import scipy
 
-from napari_fbspca.core.classes.expectation import expectation
 from napari_fbspca.core.classes.learning import explains
 from napari_fbspca.core.maps.minibatch import (
     SETTLING_ITERATIONS,
@@ -77,7 +76,9 @@ _STANDARD_ERRORS = 2.5
 _LEAST_RELATIVE_GAIN = 0.03
 
 
-def on_its_axes(volume: Volume, group: Rotations, rng: np.random.Generator) -> Volume:
+def on_its_axes(
+    volume: Volume, group: Rotations, rng: np.random.Generator, mapper: Mapper = map
+) -> Volume:
     """Return the density, centred and rotated so that its symmetry axes are those of the group.
 
     All axes pass through its centre of mass, so only the rotation is searched for.
@@ -87,9 +88,9 @@ def on_its_axes(volume: Volume, group: Rotations, rng: np.random.Generator) -> V
     centre = masses @ dense / masses.sum()
     probes = rng.choice(dense, _PROBES, p=masses / masses.sum()) - centre
     frames = scipy.spatial.transform.Rotation.random(_FRAMES, rng).as_matrix()
-    operations = rng.permutation(group[:, ::-1, ::-1])[:_OPERATIONS]  # as (z, y, x)
+    operations = [*rng.permutation(group[:, ::-1, ::-1])[:_OPERATIONS]]  # as (z, y, x)
     overlaps = sum(
-        _density_at(volume, centre + probes @ frames @ g @ frames.mT) for g in operations
+        mapper(lambda g: _density_at(volume, centre + probes @ frames @ g @ frames.mT), operations)
     )
     frame = frames[np.argmax(overlaps)]
     offset = centre - frame @ np.full(3, len(volume) // 2)
@@ -157,15 +158,6 @@ class Candidate:
     reference: Reference
     log_evidence: Array  # of each held-out particle against an empty box, in nats
 
-    @classmethod
-    def judged(cls, half: int, reference: Reference, held_out: Particles, mapper: Mapper) -> Self:
-        """Score a reference by an E-step on the held-out particles."""
-        return cls(
-            half,
-            reference,
-            expectation(held_out, reference.matcher.quick(), mapper)[1].log_evidence,
-        )
-
     def beats(self, other: Self) -> bool:
         """Return whether this explains the held-out particles significantly better than `other`."""
         gains = np.logaddexp(0, self.log_evidence) - np.logaddexp(0, other.log_evidence)
@@ -225,7 +217,9 @@ class AbInitio:
         """
         starts = []
         for shape in asymmetric:
-            volume = on_its_axes(shape.reference.volume, projector.views.group, self.rng)
+            volume = on_its_axes(
+                shape.reference.volume, projector.views.group, self.rng, self.mapper
+            )
             upright = replace(shape.reference, projector=projector, volume=volume)
             starts.append([upright, *(self.random(upright) for _ in range(SYMMETRIC_STARTS - 1))])
         return self._best(starts, ITERATIONS)
@@ -242,7 +236,7 @@ class AbInitio:
         """Search from a given density. A few iterations adapt its scale to the particles."""
         volume = positive(sampled(low_passed(volume, FIRST_CYCLES), positions(projector.side)))
         if asymmetry(volume, projector.views.group) > 1 - _SYMMETRIC_ENOUGH:
-            volume = on_its_axes(volume, projector.views.group, self.rng)
+            volume = on_its_axes(volume, projector.views.group, self.rng, self.mapper)
         start = scaled_for_vague_poses(
             replace(self.blank(projector, shifts), volume=volume), self.held_out
         )
@@ -259,12 +253,16 @@ class AbInitio:
         owners = [half for half, own in enumerate(starts) for _ in own]
         flat = [Start(self.halves[half], [one]) for half, own in enumerate(starts) for one in own]
         ends = learnt(flat, iterations, self.rng, self.mapper, self.on_iteration)
-        judged = [
-            Candidate.judged(half, end.references[0], self.held_out, self.mapper)
-            for half, end in zip(owners, ends, strict=True)
-        ]
+        shapes = [end.references[0] for end in ends]
+        judged = list(map(Candidate, owners, shapes, self.evidence(shapes)))
         by_half = ([one for one in judged if one.half == half] for half in range(len(starts)))
         return [max(own, key=lambda one: one.score) for own in by_half]
+
+    def evidence(self, references: Sequence[Reference]) -> list[Array]:
+        """Return, for each reference, the log evidence of each held-out particle in nats."""
+        return list(
+            self.mapper(lambda own: own.matcher.quick()(self.held_out).log_evidence, references)
+        )
 
     def random(self, like: Reference) -> Reference:
         """Return a random start with the projector, noise and shift prior of `like`."""

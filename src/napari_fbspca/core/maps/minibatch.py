@@ -4,9 +4,9 @@ Particles that are sure of their poses in a wrong shape trap the search in it. S
 tempered: until the last iterations the noise is overstated, which keeps the poses uncertain.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -23,6 +23,8 @@ from napari_fbspca.core.types import Array, Mapper, Volume
 
 # So many iterations at the end are not tempered. Tuned.
 SETTLING_ITERATIONS = 4
+# Bounds the iterations that a start does before it waits for the others, and can be cancelled.
+_ITERATIONS_PER_TASK = 4
 # Particles in each E-step, for each density. Tuned.
 _MINIBATCH_SIZE = 64
 # The log-likelihood that tempering leaves a particle to tell its pose, in nats. Derived: about the
@@ -45,6 +47,10 @@ class Start:
     particles: Particles
     references: Sequence[Reference]
     sums: Sequence[ClassSums] = ()  # by density: those of the earlier mini-batches, decayed
+
+    def minibatch(self, rng: np.random.Generator) -> Array:
+        """Return the rows of a random mini-batch."""
+        return rng.permutation(len(self.particles))[: _MINIBATCH_SIZE * len(self.references)]
 
     def iterated(self, rows: Array, is_tempered: bool) -> Self:
         """Do one E-step on the particles in `rows`, and one M-step with positivity.
@@ -74,13 +80,14 @@ def learnt(
     on_iteration: Callable[[Volume], object],
 ) -> Sequence[Start]:
     """Run the EM from several starts side by side. `on_iteration` gets the first density."""
-    for left in reversed(range(iterations)):
-        work = [
-            (own, rng.permutation(len(own.particles))[: _MINIBATCH_SIZE * len(own.references)])
-            for own in starts
-        ]
-        starts = list(mapper(partial(_iterated, left >= SETTLING_ITERATIONS), work))
-        on_iteration(starts[0].references[0].volume)
+    is_tempered = np.arange(iterations) < iterations - SETTLING_ITERATIONS
+    for flags in np.array_split(is_tempered, math.ceil(iterations / _ITERATIONS_PER_TASK)):
+        steps = [[(own.minibatch(rng), flag) for own in starts] for flag in flags]
+        work = list(zip(starts, zip(*steps, strict=True), strict=True))
+        stages = list(mapper(_stages, work))
+        for stage in stages[0]:
+            on_iteration(stage.references[0].volume)
+        starts = [own[-1] for own in stages]
     return starts
 
 
@@ -98,8 +105,10 @@ def scaled_for_vague_poses(start: Reference, sample: Particles) -> Reference:
     return replace(start, volume=start.volume * np.float32(np.sqrt(_TEMPERED_NATS / nats)))
 
 
-def _iterated(is_tempered: bool, work: tuple[Start, Array]) -> Start:
-    return work[0].iterated(work[1], is_tempered)
+def _stages(work: tuple[Start, Sequence[tuple[Array, bool]]]) -> list[Start]:
+    """Return a start after each of some iterations, given by the arguments of `Start.iterated`."""
+    start, steps = work
+    return [start := start.iterated(*step) for step in steps]
 
 
 def _maximised(reference: Reference, sums: ClassSums) -> Reference:

@@ -22,10 +22,11 @@ from napari_fbspca.core.maps.volume import SPAN, positions, side_for
 from napari_fbspca.core.matching.band import Band
 from napari_fbspca.core.matching.half_plane import HalfPlane
 from napari_fbspca.core.matching.search import Neighbourhoods
-from napari_fbspca.core.types import Array, Expansions, Rotations, Volume
+from napari_fbspca.core.types import Array, Expansions, Mapper, Rotations, Volume
 
 # Bounds the points that are handled at once, so that their corners stay in the processor's cache.
 _CACHED_POINTS = 2**13
+_TASKS = 8  # An interpolation matrix is built in so many parts, for as many cores.
 
 
 def spectrum_of(volume: Volume) -> Array:
@@ -62,7 +63,9 @@ def _sharpening(side: int) -> Array:
     return np.asarray(axis[:, None, None] * axis[:, None] * axis)
 
 
-def interpolation(points: Array, side: int, layers: int = 0) -> "scipy.sparse.csr_array":
+def interpolation(
+    points: Array, side: int, layers: int = 0, mapper: Mapper = map
+) -> "scipy.sparse.csr_array":
     """Return the sparse matrix that interpolates a flattened grid at (3, rows, copies) points.
 
     The points are x, y and z in grid steps, and each row gives the mean over its symmetry copies.
@@ -71,8 +74,13 @@ def interpolation(points: Array, side: int, layers: int = 0) -> "scipy.sparse.cs
     _, rows, copies = points.shape
     weights, columns = (np.empty((rows, 8, copies), kind) for kind in (np.float32, np.int32))
     size = max(1, _CACHED_POINTS // copies)
-    for part in (slice(start, start + size) for start in range(0, rows, size)):
-        weights[part], columns[part] = (a.swapaxes(0, 1) for a in _corners(points[:, part], side))
+
+    def fill(starts: Array) -> None:
+        for part in (slice(start, start + size) for start in starts):
+            corners = _corners(points[:, part], side)
+            weights[part], columns[part] = (values.swapaxes(0, 1) for values in corners)
+
+    list(mapper(fill, np.array_split(np.arange(0, rows, size), _TASKS)))
     starts = np.arange(rows + 1, dtype=np.int32) * np.int32(8 * copies)
     shape = rows, (layers or side) * side**2
     return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=shape)
@@ -145,18 +153,18 @@ class Projector:
     _slices: "scipy.sparse.csr_array"  # (views · frequencies, side³)
 
     @classmethod
-    def of(cls, band: Band, views: Views) -> Self:
+    def of(cls, band: Band, views: Views, mapper: Mapper = map) -> Self:
         side = side_for(band.shell_cycles[-1])
         symmetry = GridSymmetry.of(views.group, side)
         planes = (views.rotations[:, None, :2] @ symmetry.cosets).astype(np.float32)
         points = np.einsum("wa,vgax->xvwg", grid_steps(band), planes, optimize=True)
-        slices = interpolation(points.reshape(3, -1, len(symmetry.cosets)), side)
+        slices = interpolation(points.reshape(3, -1, len(symmetry.cosets)), side, mapper=mapper)
         return cls(band, views, side, symmetry, slices)
 
     @classmethod
-    def for_band(cls, band: Band, group: Rotations) -> Self:
+    def for_band(cls, band: Band, group: Rotations, mapper: Mapper = map) -> Self:
         """Return a projector with as many views as the band's resolution needs."""
-        return cls.of(band, Views.for_band(band.cycles, group))
+        return cls.of(band, Views.for_band(band.cycles, group), mapper)
 
     @cached_property
     def neighbourhoods(self) -> Neighbourhoods:

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core.classes.expectation import ClassMembers, ClassSums, expectation
+from napari_fbspca.core.classes.expectation import ClassMembers, ClassSums, expectations
 from napari_fbspca.core.classes.learning import least_spread, updated_shift_prior
 from napari_fbspca.core.maps.ab_initio import FIRST_CYCLES
 from napari_fbspca.core.maps.halves import FSC, unfiltered
@@ -98,7 +98,7 @@ class HalfMaps:
     def matchers(self, mapper: Mapper) -> list[Matcher]:
         return list(mapper(attrgetter("matcher"), self.references))
 
-    def widened(self, steps: Sequence[float]) -> Self:
+    def widened(self, steps: Sequence[float], mapper: Mapper) -> Self:
         """Return the maps on the next wider band of `steps`, which are in cycles per radius.
 
         They stay as they are if there is none, or if the FSC falls off within the present band.
@@ -109,7 +109,7 @@ class HalfMaps:
         is_held = fsc is not None and fsc.signal_limit < fsc.cycles[-1]
         if is_held or not wider or wider[0].cycles == band.cycles:
             return self
-        projector = Projector.for_band(wider[0], projector.views.group)
+        projector = Projector.for_band(wider[0], projector.views.group, mapper)
         return replace(self, references=[half.through(projector) for half in self.references])
 
     def joined(self, sums: Sequence[ClassSums], mapper: Mapper) -> HalfMapSums:
@@ -148,16 +148,14 @@ def refine(
     The maps' noise power must reach as far as `WIDEST_CYCLES`.
     """
     for left in reversed(range(iterations)):
-        maps = maps.widened(_BANDS)
+        maps = maps.widened(_BANDS, mapper)
         # The last iteration is thorough, since a missed pose would count as noise from then on.
         matchers = [own.quick() if left else own for own in maps.matchers(mapper)]
-        found = [
-            expectation(half[rng.permutation(len(half))[:_MOST_PER_ITERATION]], own, mapper)
-            for half, own in zip(halves, matchers, strict=True)
-        ]
+        samples = [half[rng.permutation(len(half))[:_MOST_PER_ITERATION]] for half in halves]
+        found = expectations(list(zip(samples, matchers, strict=True)), mapper)
         sums, members = zip(*found, strict=True)
         joined = maps.joined(sums, mapper)
         maps = replace(maps.with_volumes(mapper(joined.half, range(2))), fsc=joined.fsc)
         maps = maps.with_residuals(ClassMembers.joined(members))
         on_iteration(maps.mean.volume)
-    return maps.widened([WIDEST_CYCLES])
+    return maps.widened([WIDEST_CYCLES], mapper)

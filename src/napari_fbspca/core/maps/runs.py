@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from napari_fbspca.core.classes.expectation import ClassMembers, ClassSums, expectation
+from napari_fbspca.core.classes.expectation import ClassMembers, ClassSums, expectations
 from napari_fbspca.core.maps.ab_initio import AbInitio, Candidate, is_high_symmetry
 from napari_fbspca.core.maps.halves import FSC, masked, shell_correlations
 from napari_fbspca.core.maps.projector import Projector
@@ -78,21 +78,26 @@ def refined_runs(
         starts = list(mapper(ahead, list(zip(references, earlier, strict=True))))
         earlier = references
         work = []
-        for shape, (start, matcher) in zip(shapes, starts, strict=True):
+        for shape, (_, matcher) in zip(shapes, starts, strict=True):
             particles = search.halves[shape.half]
             rows = search.rng.permutation(len(particles))[:_MOST_PER_ITERATION]
-            parts = particles[rows[::2]], particles[rows[1::2]]
-            work.append((start, [expectation(part, matcher, mapper) for part in parts]))
-        results = list(mapper(_m_step, work))
+            work += [(particles[rows[part::2]], matcher) for part in range(2)]
+        parts = expectations(work, mapper)
+        by_run = [(start, parts[2 * n : 2 * n + 2]) for n, (start, _) in enumerate(starts)]
+        results = list(mapper(_m_step, by_run))
         references = [reference for reference, _ in results]
         search.on_iteration(references[0].volume)
-    runs = []
-    for shape, (reference, fsc) in zip(shapes, results, strict=True):
-        # All runs are judged with the same noise and prior, to make their evidence comparable.
-        plain = replace(reference, noise=noise, shifts=shape.reference.shifts)
-        evidence = Candidate.judged(shape.half, plain, search.held_out, mapper).log_evidence
-        runs.append(Run(shape.half, reference, evidence, fsc))
-    return runs
+    # All runs are judged with the same noise and prior, to make their evidence comparable.
+    plain = [
+        replace(reference, noise=noise, shifts=shape.reference.shifts)
+        for shape, reference in zip(shapes, references, strict=True)
+    ]
+    return [
+        Run(shape.half, reference, evidence, fsc)
+        for shape, (reference, fsc), evidence in zip(
+            shapes, results, search.evidence(plain), strict=True
+        )
+    ]
 
 
 def _with_momentum(

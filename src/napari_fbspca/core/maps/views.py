@@ -144,7 +144,7 @@ def evenness(poses: Rotations, group: Rotations) -> float:
     It is the share of the particles that uniform views would need for as little noise: 1 for
     those, 0.81 for side views alone, and near 0 if no slice passes through some directions.
     """
-    beams = (poses[:, 2] @ group).reshape(-1, 3)
-    directions = even_directions(2 * _DIRECTIONS)[:_DIRECTIONS]
-    sampling = np.sum(np.abs(directions @ beams.T) < _THICKNESS, axis=1).clip(0.5)
+    beams = (poses[:, 2] @ group).reshape(-1, 3).astype(np.float32)
+    directions = even_directions(2 * _DIRECTIONS)[:_DIRECTIONS].astype(np.float32)
+    sampling = np.count_nonzero(np.abs(directions @ beams.T) < _THICKNESS, axis=1).clip(0.5)
     return float(1 / (sampling.mean() * np.mean(1 / sampling)))

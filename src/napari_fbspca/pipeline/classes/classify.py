@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
@@ -47,7 +47,7 @@ from napari_fbspca.pipeline.pca.calibration import recalibrate
 from napari_fbspca.pipeline.pca.denoise import Denoiser
 from napari_fbspca.pipeline.pca.fitted import FittedPCA
 from napari_fbspca.pipeline.preprocessing.centre_search import first_shift_prior, read_particles
-from napari_fbspca.pipeline.preprocessing.half_sets import HalfSets
+from napari_fbspca.pipeline.preprocessing.half_sets import LOOKING_FOR_COPIES, HalfSets
 from napari_fbspca.pipeline.running.runner import Iterations, Runner
 
 _FEWEST_PARTICLES = 20  # Derived: two halves of 10, and 3 particles to hold out for the test.
@@ -109,13 +109,13 @@ def classify(
         return without_classes("nearly all of these images are blank or damaged.")
     are_counts = preprocessor.counts is not None
     count = settings.classes or _default_count(len(particles), variation, are_counts)
-    half_sets = HalfSets.of(preprocessor, stack, settings.seed, runner)
+    split = partial(HalfSets.of, preprocessor, stack, settings.seed)
     learner = _learner(fitted, settings, len(particles), runner, on_iteration)
-    with single_threaded_blas():
+    with single_threaded_blas(), runner.beside(LOOKING_FOR_COPIES, split) as await_half_sets:
         learnt = _learn(learner, particles, fitted, settings, count)
         if learnt is None:
             return without_classes("no group of particles looks alike.")
-        templates, axes, sites = learnt
+        (templates, axes, sites), half_sets = learnt, await_half_sets()
         calibration_sample = particles[:: 1 + len(particles) // _CALIBRATING_PARTICLES]
         sites = sites if len(particles) == len(stack) else None
         assigner = Assigner.of(

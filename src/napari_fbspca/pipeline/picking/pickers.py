@@ -34,7 +34,7 @@ from napari_fbspca.pipeline.classes.classification import Classification, drawn
 from napari_fbspca.pipeline.micrographs.screening import soundest
 from napari_fbspca.pipeline.picking.candidates import Candidates, Mask, Picker
 from napari_fbspca.pipeline.preprocessing.preprocessor import Preprocessor
-from napari_fbspca.pipeline.running.runner import Runner, threads_for
+from napari_fbspca.pipeline.running.runner import Runner, threads_for_each
 
 # Bounds the diameter that the user may give, in pixels.
 SMALLEST_DIAMETER = 4
@@ -70,7 +70,7 @@ def pick_by_diameter(
     templates of that contrast are then tried. With None, the images decide.
     """
     _check(micrographs, diameter)
-    threads, numbers = threads_for(max(micrographs[0].shape)), range(len(micrographs))
+    threads, numbers = threads_for_each(micrographs), range(len(micrographs))
 
     def picking_image_of(number: int, side: int = LARGEST_SIDE) -> PickingImage:
         allowed = mask(number) if mask else None
@@ -182,7 +182,7 @@ def pick_by_averages(
                 PickingImage.of(picks.micrographs[n].read(), diameter, mask(n) if mask else None)
             ),
             range(len(picks.micrographs)),
-            threads_for(max(picks.micrographs[0].shape)),
+            threads_for_each(picks.micrographs),
         )
     )
     places, radius = [points for points, _ in screenings], screenings[0][1]

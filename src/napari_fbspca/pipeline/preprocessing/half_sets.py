@@ -21,7 +21,7 @@ from napari_fbspca.wording import counted
 # the halves would differ in defocus and ice.
 _LARGEST_MICROGRAPH = 0.05
 _MANY_COPIES = 0.1  # From this fraction on, copies are a fault of the input, and get a warning.
-_LABEL = "Looking for copies"
+LOOKING_FOR_COPIES = "Looking for copies"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,9 @@ class HalfSets:
         def prints_of(part: Stack, start: int) -> Array:
             return fingerprints(steps.prepare(part).images)
 
-        originals = originals_of(runner.batches(_LABEL, prints_of, stack), runner.mapper(_LABEL))
+        originals = originals_of(
+            runner.batches(LOOKING_FOR_COPIES, prints_of, stack), runner.mapper(LOOKING_FOR_COPIES)
+        )
         groups = _joined(originals, micrograph_numbers(stack))
         if np.bincount(groups).max() > _LARGEST_MICROGRAPH * len(stack):
             groups = originals

@@ -1,20 +1,24 @@
 """Running a function over a stack's batches, with progress and cancellation."""
 
 import math
-import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import islice
 from operator import add
 from typing import Any, Self, TypeAlias, TypeVar
+
+import numpy as np
 
 from napari_fbspca.core.blas import limit_this_thread, single_threaded_blas
 from napari_fbspca.core.types import Mapper
 from napari_fbspca.io.picks.micrographs import Micrograph
 from napari_fbspca.io.stack import Stack
+from napari_fbspca.pipeline.running.capacity import threads_for
 
 T = TypeVar("T")
 
@@ -25,9 +29,11 @@ BatchTask: TypeAlias = Callable[[Stack, int], T]
 """A function of a batch, and of the index of the batch's first image in the whole stack."""
 
 HEARTBEAT_SECONDS = 0.1  # The longest time between two reports of progress, or checks to cancel.
-_MOST_THREADS = 16  # Tuned: more threads mostly wait for the GIL.
-# Bounds the pixels of the micrographs in memory at once. With their spectra they take about 3 GB.
-_PIXELS_IN_WORK = 2**28
+# The pixels of a batch: at least, as a rule, and at most. Tuned: with fewer, the threads mostly
+# wait for the GIL. The last bounds the memory, and the time until a batch can be cancelled.
+_BATCH_PIXELS = 2**19, 2**20, 2**23
+_BATCH_IMAGES = 128, 256  # Tuned: BLAS needs the first, and more than the second gain nothing.
+_FEWEST_BATCHES = 8  # A small stack, such as a sample, is split so often, to use several cores.
 
 
 def no_progress(label: str, done: int, total: int) -> None:
@@ -35,17 +41,44 @@ def no_progress(label: str, done: int, total: int) -> None:
 
 
 def batch_size(stack: Stack) -> int:
-    """Return the number of images in a batch: enough for BLAS, and done within about a second."""
-    return max(2, min(128, 2**23 // (stack.shape[1] * stack.shape[2])))
+    """Return the number of images in a batch. It is the same on any machine, and so are sums."""
+    least, usual, most = (pixels // math.prod(stack.shape[1:]) for pixels in _BATCH_PIXELS)
+    shared = max(least, math.ceil(len(stack) / _FEWEST_BATCHES))
+    return max(2, min(int(np.clip(usual, *_BATCH_IMAGES)), shared, most))
 
 
-def threads_for(side: int) -> int:
-    """Return the number of threads for batches of images with this side in pixels.
+def threads_for_each(micrographs: Sequence[Micrograph]) -> int:
+    """Return the number of threads that can each have one of these micrographs in work."""
+    return threads_for(max(math.prod(one.shape) for one in micrographs))
 
-    There is one more than there are cores, so that all cores compute while a thread reads.
+
+@contextmanager
+def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """Yield threads on which BLAS uses one core. At the end, work that has not begun is dropped."""
+    _keep_freed_memory()
+    with single_threaded_blas():
+        pool = ThreadPoolExecutor(threads, "fbspca", limit_this_thread)
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Free a block of nearly 32 MB, from which glibc learns to reuse all smaller ones.
+
+    Otherwise it returns each temporary array to the system, which then clears its pages anew.
     """
-    affordable = min(_MOST_THREADS, max(2, 2048 // side))  # each holds a batch in memory
-    return min(_cores() + 1, affordable)
+    np.empty(2**25 - 2**16, np.uint8)
+
+
+def _awaited(future: Future[T], report: Callable[[], object]) -> T:
+    """Return a future's result, and keep reporting progress until it is there."""
+    report()
+    while wait([future], HEARTBEAT_SECONDS).not_done:
+        report()
+    return future.result()
 
 
 @dataclass(frozen=True)
@@ -65,21 +98,34 @@ class Runner:
 
         Progress is reported under `label`. Only a few results are computed ahead of the caller.
         """
-        threads, waiting = threads or min(_cores(), _MOST_THREADS), iter(items)
+        threads, waiting = threads or threads_for(), iter(items)
         running: deque[Future[T]] = deque()
-        pool = ThreadPoolExecutor(threads, "fbspca", limit_this_thread)
-        with single_threaded_blas(), pool:
-            try:
-                for done in range(len(items)):
-                    fresh = islice(waiting, threads + 2 - len(running))
-                    running.extend(pool.submit(function, item) for item in fresh)
-                    self.progress(label, done, len(items))
-                    while wait([running[0]], HEARTBEAT_SECONDS).not_done:
-                        self.progress(label, done, len(items))
-                    yield running.popleft().result()
-            finally:
-                pool.shutdown(cancel_futures=True)
+        with _pool(threads) as pool:
+            for done in range(len(items)):
+                fresh = islice(waiting, 2 * threads - len(running))
+                running.extend(pool.submit(function, item) for item in fresh)
+                yield _awaited(running.popleft(), partial(self.progress, label, done, len(items)))
         self.progress(label, len(items), len(items))
+
+    @contextmanager
+    def beside(self, label: str, task: Callable[["Runner"], T]) -> Iterator[Callable[[], T]]:
+        """Run a task on this machine while the block does other work.
+
+        The block gets a function that waits for the result, and shows `label` meanwhile. The task
+        gets a runner that shows nothing, and that cancels it once the block has ended.
+        """
+        has_ended = threading.Event()
+
+        def check(*state: object) -> None:
+            if has_ended.is_set():
+                raise CancelledError
+
+        with _pool(1) as pool:
+            try:
+                future = pool.submit(task, Runner(check))
+                yield partial(_awaited, future, partial(self.progress, label, 0, 0))
+            finally:
+                has_ended.set()
 
     def prefixed(self, text: str) -> Self:
         """Return a runner that puts a text before the labels of its progress."""
@@ -96,16 +142,15 @@ class Runner:
         def on_batch(start: int) -> T:
             return task(stack.select(slice(start, start + size)), start)
 
-        threads = threads_for(max(stack.shape[1:]))
+        # With a spare thread, all cores compute while one reads.
+        threads = threads_for(size * math.prod(stack.shape[1:]), spare=1)
         return self.map(label, on_batch, range(0, len(stack), size), threads)
 
     def each(
         self, label: str, task: Callable[[Micrograph], T], micrographs: Sequence[Micrograph]
     ) -> Iterator[T]:
         """Yield the task's result for each micrograph. Only those in work are in memory."""
-        affordable = _PIXELS_IN_WORK // max(math.prod(one.shape) for one in micrographs)
-        threads = max(1, min(_cores(), _MOST_THREADS, affordable))
-        return self.map(label, task, micrographs, threads)
+        return self.map(label, task, micrographs, threads_for_each(micrographs))
 
     def total(self, label: str, task: BatchTask[T], stack: Stack) -> T:
         """Return the sum of the task's results over all batches of the stack."""
@@ -130,8 +175,3 @@ class Iterations:
 
     def advance(self) -> None:
         self.done += 1
-
-
-def _cores() -> int:
-    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
-    return len(allowed) or os.cpu_count() or 1
