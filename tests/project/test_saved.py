@@ -137,7 +137,8 @@ def test_a_new_pick_is_not_kept_and_puts_the_results_out_of_date(picked):
     points = picked.picking
     added = points.with_points(np.append(points.owners, 0), np.vstack([points.points, (9, 9)]))
     project = picked.with_picking(added)
-    assert CLASSIFY.outdated(project) == "The classes are from before 1 new particle."
+    old, new = len(picked.stack), len(project.stack)
+    assert CLASSIFY.outdated(project) == f"The classes are of only {old} of the {new} particles."
     assert project.round.mask.tolist() == [*picked.round.mask.tolist(), False]
 
 

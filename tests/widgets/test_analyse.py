@@ -10,6 +10,7 @@ from napari_fbspca.io.samples import realistic_stack
 from napari_fbspca.pipeline.pca import fit as algorithm
 from napari_fbspca.pipeline.preprocessing.survey import Survey
 from napari_fbspca.viewer.layers import stack_layer
+from napari_fbspca.viewer.workspace import Workspace
 from napari_fbspca.widgets.docks import open_docks
 from tests.synthetic import CTF, add_noise, moved, particles, plain_star, save_star
 from tests.widgets.conftest import GatedArray
@@ -48,9 +49,9 @@ def test_a_radius_set_by_hand_is_previewed_before_it_is_surveyed(user, noisy, mo
     user.wait()
     steps, survey, fit_preview = [], algorithm.survey, algorithm.fit_preview
 
-    def surveying(stack, settings, runner):
+    def surveying(stack, settings, *more):
         steps.append(("survey", settings.radius))
-        return survey(stack, settings, runner)
+        return survey(stack, settings, *more)
 
     def previewing(subset, surveyed, runner):
         steps.append(("preview", surveyed.preprocessor.geometry.radius))
@@ -169,6 +170,30 @@ def test_a_large_stack_is_previewed_from_a_subset_and_then_refined(user, noisy):
     assert "Provisional" not in user.text
     assert "from 6,600 images" in user.text
     assert user["k"].value() == 6
+
+
+def test_stop_and_keep_gives_a_finished_result_of_the_first_images(user, noisy, tmp_path):
+    array = GatedArray(np.tile(noisy, (11, 1, 1)), shortest_held=100)
+    user.viewer.add_image(array, name="large", contrast_limits=(-3, 6))
+    user.click("run")
+    assert user["cancel_and_keep"].isHidden()
+    user.qtbot.waitUntil(lambda: "Provisional: " in user.text, timeout=30_000)
+    assert "Provisional" in user.viewer.canvas.overlays.text.text
+    user.click("cancel_and_keep")
+    array.gate.set()
+    user.wait()
+    assert "Provisional" not in user.text + user.viewer.canvas.overlays.text.text
+    assert "Stopped early, after the first 2,048 of 6,600 images." in user.text
+    assert "from 2,048 images" in user.text
+    assert user.viewer.layers["large denoised"].save(str(tmp_path / "a.mrcs"))
+
+
+def test_the_window_rests_during_a_run_that_began_before_any_radius_was_proposed(user, running):
+    user.qtbot.wait(50)
+    changes = []
+    Workspace.of(user.viewer).changed.connect(lambda: changes.append(1))
+    user.qtbot.wait(100)
+    assert not changes
 
 
 def test_the_first_picture_does_not_wait_for_the_centres(user, clean, rng, monkeypatch):

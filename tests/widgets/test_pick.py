@@ -66,14 +66,14 @@ def test_from_png_files_to_classes_and_back_onto_the_image(user, tmp_path):
 
     # The stack follows new picks, and Undo brings the classified one back.
     user.finish("pick_again")
-    assert "new particle" in user["advice"].text()
+    assert " of only " in user["advice"].text()
     assert matched(POINTS, points.data[points.data[:, 0] == 1, 1:], 2) == 1
     with patch.object(QFileDialog, "getSaveFileName", return_value=(str(tmp_path / "p"), "")):
         user.finish("save_picks")
     saved = open_stack(tmp_path / "p.star")[:]
     np.testing.assert_array_equal(saved, user.pixels("2 images particles"))
     user.finish("undo")
-    assert "new particle" not in user["advice"].text()
+    assert " of only " not in user["advice"].text()
 
 
 def test_points_come_from_any_layer_or_from_a_file_with_its_ctfs(user, tmp_path):

@@ -48,7 +48,7 @@ def _write(path: Path, data: Any, attributes: dict[str, Any]) -> None:
         remedy = "Use napari's own writer" if has_suffix(path, TIFF_SUFFIXES) else "Convert to grey"
         raise InputError(f"{path}: RGB images cannot be saved as a stack. {remedy}.")
     if metadata.get(PROVISIONAL):
-        raise InputError(f"{path}: this result is provisional. Let Run finish before you save.")
+        raise InputError(f"{path}: this result is provisional. Let it finish before you save.")
     data = data[0] if attributes.get("multiscale") else data
     stack, render = (
         (data.stack, data.render) if isinstance(data, LazyImages) else (as_stack(data), np.asarray)

@@ -223,7 +223,7 @@ class SavedProject:
                     result = own.results[name]
                     if (place := (name, result.value)) not in unpacked:
                         part = archive.section(result.value) if result.value else archive
-                        value = STEPS[name].unpack(part, results, runner)
+                        value = STEPS[name].unpack(part, _seen_by(result, results), runner)
                         settings = settings_from(name, result.settings)
                         unpacked[place] = replace(result, value=value, settings=settings)
                     results[name] = unpacked[place]
@@ -236,6 +236,13 @@ class SavedProject:
             ):
                 raise ValueError("its rounds are no tree")
             return replace(saved, rounds=rounds)
+
+
+def _seen_by(result: Result, earlier: dict[str, Result]) -> dict[str, Result]:
+    """Return the earlier results as they were for a later one, which may have other particles."""
+    then = Round(particles=result.particles, results=earlier)
+    values = {name: then.value(name) for name in earlier}
+    return {n: r if values[n] is None else replace(r, value=values[n]) for n, r in earlier.items()}
 
 
 def with_saved_work(project: Project, saved: SavedProject, file: Path) -> Project:

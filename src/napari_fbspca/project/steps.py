@@ -19,6 +19,7 @@ from napari_fbspca.core.classes.confidence import MIN_CONFIDENCE
 from napari_fbspca.core.pca.choice import FilterChoice
 from napari_fbspca.io.archive import Archive
 from napari_fbspca.io.notes import Doubt
+from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.classes.class_file import pack_classes, unpack_classes
 from napari_fbspca.pipeline.classes.classification import Classification
 from napari_fbspca.pipeline.classes.classify import classify
@@ -67,6 +68,7 @@ class Step(ABC, Generic[S]):
     title: ClassVar[str]  # of its button
     subject: ClassVar[str]  # its result with a verb, to begin a sentence
     default: S
+    can_stop_early: ClassVar[bool] = False  # whether it heeds `Runner.stop`
 
     def needs(self, settings: S) -> "Step[Any] | None":
         """Return the step on whose result this one builds."""
@@ -103,11 +105,12 @@ class Step(ABC, Generic[S]):
         project.stack.check_unchanged()
         with single_threaded_blas():
             value = self.compute(project, self.settings(project), runner, **extras)
-        return self.result(project, value)
+        return self.result(project, value, runner.stop.kept(project.stack))
 
-    def result(self, project: Project, value: Any) -> Result:
-        """Return a value that holds for the round's present particles and settings as a result."""
-        known = fingerprint_of(project.stack), pixel_checksum(project.stack)
+    def result(self, project: Project, value: Any, stack: Stack | None = None) -> Result:
+        """Return a value as a result of the round's settings, and of its particles or `stack`."""
+        stack = stack or project.stack
+        known = fingerprint_of(stack), pixel_checksum(stack)
         return Result(value, self.settings(project), *known, _version())
 
     def put(self, project: Project, result: Result) -> Project:
@@ -142,7 +145,8 @@ class Step(ABC, Generic[S]):
                 return f"{self.subject} of other particles."
             return f"{self.subject} from an earlier run." if self.name in own.discarded else None
         if found.new:
-            return f"{self.subject} from before {counted(found.new, 'new particle')}."
+            total = len(found.rows)
+            return f"{self.subject} of only {total - found.new:,} of the {total:,} particles."
         if found.has_other_optics:
             if project.stack.metadata.ctf is None and project.stack.metadata.origins is None:
                 return f"{self.subject} from before the pixel size or the contrast was changed."
@@ -165,6 +169,7 @@ class Step(ABC, Generic[S]):
 
 class _Fit(Step[FitSettings]):
     name, title, subject, default = "fit", "Run", "The eigenimages are", FitSettings()
+    can_stop_early = True
 
     def compute(
         self, project: Project, settings: FitSettings, runner: Runner, **extras: Any
@@ -198,7 +203,9 @@ class _Fit(Step[FitSettings]):
     def methods(self, own: Round) -> str:
         result = own.results[self.name]
         fitted: FittedPCA = result.value
-        steps, source = fitted.preprocessor, "them" if result.model_file is None else "other images"
+        steps, found = fitted.preprocessor, own.match_of(self.name)
+        source = f"{len(found.rows) - found.new:,} of them" if found and found.new else "them"
+        source = "other images" if result.model_file else source
         done = {
             "the CTF was corrected [covariance]": steps.ctf.mode != "off",
             "the noise was taken for photon counts [counts]": steps.counts,
@@ -219,6 +226,7 @@ class _Fit(Step[FitSettings]):
 
 class _Classify(Step[ClassSettings]):
     name, title, subject, default = "classes", "Classify", "The classes are", ClassSettings()
+    can_stop_early = True
 
     def needs(self, settings: ClassSettings) -> Step[Any]:
         return FIT
@@ -265,6 +273,7 @@ class _Classify(Step[ClassSettings]):
 
 class _Reconstruct(Step[MapSettings]):
     name, title, subject, default = "map", "Reconstruct", "The map is", MapSettings()
+    can_stop_early = True
 
     def needs(self, settings: MapSettings) -> Step[Any]:
         return CLASSIFY
@@ -289,8 +298,12 @@ class _Reconstruct(Step[MapSettings]):
         return replace(result, value=result.value.flipped())
 
     def outdated(self, project: Project) -> str | None:
-        found = project.round.map
-        if found and not np.array_equal(found.selected, project.round.good):
+        found, rows = project.round.map, project.round.match_of(self.name)
+        if (
+            found
+            and rows
+            and not np.array_equal(found.selected, project.round.good & (rows.rows >= 0))
+        ):
             return "The selection has changed since the map was made."
         return super().outdated(project)
 

@@ -247,6 +247,13 @@ class View:
         return self.project.round
 
     @property
+    def shows_provisional(self) -> bool:
+        """Whether the canvas has a provisional fit, or classes or a map that are being learnt."""
+        scene = self.display.scene
+        is_learnt = scene in (Scene.CLASSES, Scene.MAP) and scene in self.display.drawn
+        return self.is_provisional or is_learnt
+
+    @property
     def component(self) -> Component:
         return self.display.component or _first_shown(self.project.fitted.spectrum)
 

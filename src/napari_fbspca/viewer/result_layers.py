@@ -49,6 +49,7 @@ _TITLES = {
     Scene.CONDITIONS: "averages by condition",
     AVERAGE: "size guide",
 }
+_PROVISIONAL = "Provisional: not the finished result."
 _PAIRS = "In each pair, raw is on the left and denoised on the right."
 _HINTS: dict[str, str] = {scene: _PAIRS for scene in Scene if scene.has_pages} | {
     Scene.EXPLORER: "Drag the eigenimage to turn it.",
@@ -134,9 +135,13 @@ class ResultLayers:
             is_kept_fresh = layout.with_source or role not in layout.shown
             if (is_showing and role in layout.shown) or (is_kept_fresh and self.get(source, role)):
                 layer = self.put(source, role, picture.data, **picture.style)
-                layer.metadata[PROVISIONAL] = is_provisional
-        if view is None or not is_showing:
-            return
+                is_interim = view is not None and view.shows_provisional and role in layout.shown
+                layer.metadata[PROVISIONAL] = is_provisional or is_interim
+        if view is not None and is_showing:
+            self._show(source, layout, view)
+
+    def _show(self, source: Layer, layout: Layout, view: View) -> None:
+        """Bring a layout's layers or its volume to the canvas, and say if it is provisional."""
         if layout.volume is not None:
             self._shown = []
             self._show_only([self.surface.layer])
@@ -145,6 +150,10 @@ class ResultLayers:
             self._offer_mask(source)
         elif layout.shown:
             self._arrange(source, layout.shown, with_source=layout.with_source)
+        if view.shows_provisional:
+            self._hint(_PROVISIONAL)
+        elif self.viewer.canvas.overlays.text.text == _PROVISIONAL:
+            self._hint(_HINTS.get(view.display.scene, ""))
 
     def add_hidden(self, source: Layer, layout: Layout, roles: Iterable[str]) -> Iterator[None]:
         """Add those layers of a layout that are missing, and yield after each.
@@ -299,7 +308,7 @@ class ResultLayers:
     def _hint(self, text: str) -> None:
         """Write a line under the picture, unless the user has a text of their own on the canvas."""
         overlay = self.viewer.canvas.overlays.text
-        if overlay.text != text and overlay.text in ("", *_HINTS.values()):
+        if overlay.text != text and overlay.text in ("", _PROVISIONAL, *_HINTS.values()):
             overlay.update({"text": text, "visible": bool(text), "position": "bottom_left"})
 
     def _limit_scale_bar(self) -> None:

@@ -29,7 +29,7 @@ from napari_fbspca.pipeline.preprocessing.sample import read_sample
 from napari_fbspca.pipeline.preprocessing.settings import FitSettings
 from napari_fbspca.pipeline.preprocessing.size_images import SizeImages
 from napari_fbspca.pipeline.preprocessing.survey import kind_in_pixels, survey, varied_images
-from napari_fbspca.pipeline.running.runner import Progress, Runner
+from napari_fbspca.pipeline.running.runner import EarlyStop, Progress, Runner
 from napari_fbspca.project.fingerprint import fingerprint_of
 from napari_fbspca.project.picking import Picking
 from napari_fbspca.project.rounds import Result
@@ -48,7 +48,9 @@ _DRAWING_TIME_FRACTION = 0.2
 
 
 class Reporter(Protocol):
-    """A `Progress` that can also have an interim result shown."""
+    """A `Progress` that can also have an interim result shown, which the user may want to keep."""
+
+    stop: EarlyStop
 
     def __call__(self, label: str, done: int, total: int) -> None: ...
 

@@ -67,6 +67,11 @@ class FigureButton:
         if (session := workspace.session) is None or session.preview is not None:
             self._jobs.say("There is no finished result yet. Press Run first.", error=True)
             return
+        if session.view and session.view.shows_provisional:
+            self._jobs.say(
+                "This picture is provisional. Let it finish before you save.", error=True
+            )
+            return
         content, ruler, inputs = content_of(), session.ruler, workspace.input_files
         types = {title: [suffix] for suffix, title in FIGURE_FORMATS.items()}
         folder, stem = folder_of(session.project), f"{session.image.name}_{name}"

@@ -13,12 +13,14 @@ from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
 from napari_fbspca.core.blas import single_threaded_blas
 from napari_fbspca.errors import explain
-from napari_fbspca.pipeline.running.runner import HEARTBEAT_SECONDS
+from napari_fbspca.pipeline.running.runner import HEARTBEAT_SECONDS, EarlyStop
 from napari_fbspca.viewer.tasks import Reporter
 from napari_fbspca.widgets.controls import button, row, text_label
 from napari_fbspca.wording import without_flags
 
 T = TypeVar("T")
+
+_KEEP = "Finish as soon as possible, and keep the result of the particles so far."
 
 
 class _CancelledError(Exception):
@@ -31,6 +33,7 @@ class _Job:
     def __init__(self, work: Callable[[Reporter], Any]) -> None:
         self.progress = ("Starting", 0, 0)
         self.cancelled, self.finished, self.shown = (threading.Event() for _ in range(3))
+        self.stop = EarlyStop()
         self.interim: Any = None
         self.result: Any = None
         self.error: Exception | None = None
@@ -77,7 +80,8 @@ class JobBar(QWidget):
         self._job: _Job | None = None
         self._bar = QProgressBar()
         self._cancel = button("Cancel", cancel_name, "Stop. Nothing is lost.", self.cancel)
-        self._running = row(self._bar, self._cancel)
+        self._keep = button("Stop and keep", f"{cancel_name}_and_keep", _KEEP, self._on_keep)
+        self._running = row(self._bar, self._keep, self._cancel)
         self.message = text_label()
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
@@ -104,15 +108,18 @@ class JobBar(QWidget):
         on_done: Callable[[T], object],
         on_interim: Callable[[Any], object] = id,
         prepare: Callable[[Any], Iterable[None]] = lambda result: (),
+        *,
+        can_stop_early: bool = False,
     ) -> None:
         """Run `work` in a worker, in place of any running job.
 
         `on_done` gets its result, and `on_interim` whatever it publishes, both on the GUI thread.
         `prepare` gets either first. The window answers the user after each step that it yields.
+        If the work `can_stop_early`, the bar offers that once an interim result is on show.
         """
         self.reset()
         self._on_done: Callable[[Any], object] = on_done
-        self._on_interim, self._prepare = on_interim, prepare
+        self._on_interim, self._prepare, self._can_stop_early = on_interim, prepare, can_stop_early
         job = _Job(work)
         self.destroyed.connect(partial(_cancel, job.cancelled))
         self._set_job(job)
@@ -124,6 +131,11 @@ class JobBar(QWidget):
             self.say("Cancelled.")
             self.stopped_short.emit()
 
+    def _on_keep(self) -> None:
+        if self._job is not None:
+            self._job.stop.is_requested = True
+            self._keep.hide()
+
     def reset(self) -> None:
         """Cancel any job, and clear the message."""
         self.cancel()
@@ -131,7 +143,9 @@ class JobBar(QWidget):
 
     def say(self, text: str, *, error: bool = False) -> None:
         self.message.setText(without_flags(text))
-        self.message.setStyleSheet("border: 1px solid #e5484d; padding: 3px" if error else "")
+        style = "border: 1px solid #e5484d; padding: 3px" if error else ""
+        if style != self.message.styleSheet():  # Setting it polishes the label anew, which is slow.
+            self.message.setStyleSheet(style)
         self.message.setVisible(bool(text))
 
     def fail(self, error: Exception) -> None:
@@ -143,6 +157,7 @@ class JobBar(QWidget):
         self._job = job
         self._running.setVisible(self.is_shown)
         self._cancel.setEnabled(self.busy)
+        self._keep.hide()
         if self.busy:
             self._timer.start()
         else:
@@ -159,9 +174,10 @@ class JobBar(QWidget):
         label, done, total = job.progress
         self._bar.setRange(0, total)
         self._bar.setValue(done)
-        self._bar.setFormat(f"{label}  %p%")
+        self._bar.setFormat(f"{'Finishing: ' * job.stop.is_requested}{label}  %p%")
         if job.interim is not None and self._is_prepared(job, job.interim):
             interim, job.interim = job.interim, None
+            self._keep.setVisible(self._can_stop_early and not job.stop.is_requested)
             try:
                 self._on_interim(interim)
             finally:

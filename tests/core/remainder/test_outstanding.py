@@ -10,7 +10,7 @@ NOISE = np.random.default_rng(0).standard_normal((500, 32, 32), np.float32)
 
 def test_next_to_nothing_stands_out_in_noise():
     assert outstanding(NOISE).any(axis=(1, 2)).mean() < 0.02
-    assert not has_outstanding(NOISE)
+    assert not has_outstanding([NOISE])
 
 
 @given(st.floats(0.8, 3), st.sampled_from([-8, 8]), st.integers(0, 31))
@@ -19,7 +19,7 @@ def test_a_clear_spot_is_returned_at_its_height(width, height, column):
     spot = (height * np.exp(-(rows**2 + columns**2) / (2 * width**2))).astype("f4")
     found = outstanding(NOISE[:20] + spot)
     assert found[:, 16, column].mean() == pytest.approx(height, rel=0.35)
-    assert has_outstanding(NOISE[:20] + spot)
+    assert has_outstanding(np.split(NOISE[:20] + spot, 2))
 
 
 @given(st.floats(0, 40))

@@ -51,6 +51,7 @@ _SPREAD_FROM_ITERATION = COARSE_ITERATIONS // 2
 # expected shifts understate the spread, which would otherwise dwindle to zero.
 _LEAST_SPREAD = 0.1
 # Tuned: from this iteration on, the classes are sharp enough to show where each particle lies.
+# Before it, a quick search does as well as a thorough one.
 _SITES_FROM_ITERATION = 14
 # Tuned: the factor on the temperature at which a single class starts. Without it, most runs on
 # faint random patterns melt; at under a tenth, one on 20 sparse DNA origami froze wrongly.
@@ -150,6 +151,7 @@ class Learner:
     first_temperature: float | None = None
     symmetry: int = 1  # the order of the rotational symmetry that every class is given
     holds_out: bool = True  # whether `coarse` tests its classes on particles that it leaves out
+    is_stopping: Callable[[], bool] = bool  # whether the user wants the classes as they are now
 
     def coarse(
         self, particles: Particles, band: Band, count: int, shifts: ShiftPrior, mirror: bool
@@ -174,7 +176,10 @@ class Learner:
             minibatch = particles[self.rng.permutation(rest)[:size]]
             if self.first_temperature and iteration < _SPREAD_FROM_ITERATION:
                 minibatch = replace(minibatch, temperature=self.first_temperature)
-            latest, members = expectation(minibatch, matcher, self.mapper)
+            is_rough = count > 1 and iteration < _SITES_FROM_ITERATION
+            latest, members = expectation(
+                minibatch, matcher.quick() if is_rough else matcher, self.mapper
+            )
             if sums is None:
                 sums = latest.recentred(band)  # The seeds lie wherever they were picked.
             else:
@@ -187,6 +192,8 @@ class Learner:
             if iteration >= _SPREAD_FROM_ITERATION:
                 templates = replace(templates, shifts=self._shift_prior(templates, members))
             self.on_iteration(templates)
+            if self.is_stopping() and iteration >= _NOISE_FROM_ITERATION:
+                break
         if not self.holds_out:
             return templates, particles
         unseen = expectation(particles[held_out], Matcher.of(templates), self.mapper)[1]
@@ -208,6 +215,8 @@ class Learner:
             shifts = self._shift_prior(templates, members)
             templates = replace(_with_noise(templates, members), shifts=shifts)
             self.on_iteration(templates)
+            if self.is_stopping():
+                break
         return templates, class_axes(matched, members)[alive]
 
     def _recentred(self, sums: ClassSums, band: Band) -> ClassSums:

@@ -157,7 +157,7 @@ def contrast(volume: Volume) -> int:
 
     A molecule fills less of the cube than its solvent, so this is the sign of the third moment.
     """
-    return -1 if np.sum(volume.astype(float) ** 3) < 0 else 1
+    return -1 if np.vdot(np.square(volume, dtype=float), volume) < 0 else 1
 
 
 def soft_step(values: Array) -> Array:

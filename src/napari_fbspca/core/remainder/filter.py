@@ -5,6 +5,7 @@ bound to a few particles, hardly counts in the mean error, and would be weakened
 significant in the residual is put back.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -19,7 +20,7 @@ from napari_fbspca.core.remainder.cosines import (
     to_cosines,
 )
 from napari_fbspca.core.remainder.patches import PatchMixture
-from napari_fbspca.core.types import Array
+from napari_fbspca.core.types import Array, Mapper
 
 _ANSCOMBE = 3 / 8  # Added to a count, this gives its square root the most even variance.
 # The share of the images of pure noise in which something may stand out by chance. Each such blob
@@ -134,11 +135,15 @@ def outstanding(residuals: Array, added: Array | None = None) -> Array:
     return found
 
 
-def has_outstanding(residuals: Array) -> bool:
-    """Tell whether more stands out in these residuals than false alarms would explain."""
-    expected, limit = _FALSE_ALARMS * len(residuals), _limit(residuals.shape[1:], _FALSE_ALARMS)
-    most_alarms = expected + 3 * np.sqrt(expected + 1)
-    return bool(np.vdot(outstanding(residuals), residuals) > most_alarms * limit**2)
+def has_outstanding(batches: Sequence[Array], mapper: Mapper = map) -> bool:
+    """Tell whether more stands out in batches of residuals than false alarms would explain."""
+    expected = _FALSE_ALARMS * sum(map(len, batches))
+
+    def alarms(residuals: Array) -> float:
+        limit = _limit(residuals.shape[1:], _FALSE_ALARMS)
+        return float(np.vdot(outstanding(residuals), residuals)) / limit**2
+
+    return bool(sum(mapper(alarms, batches)) > expected + 3 * np.sqrt(expected + 1))
 
 
 def _limit(shape: tuple[int, ...], alarms: float) -> float:

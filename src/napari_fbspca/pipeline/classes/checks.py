@@ -103,6 +103,7 @@ class Checker:
             symmetry=symmetry,
             first_temperature=cold_start(particles),
             holds_out=False,
+            is_stopping=bool,
         )
         shifts = first_shift_prior(geometry, classes.settings.max_shift)
         coarse, particles = learner.coarse(

@@ -109,13 +109,20 @@ def classify(
         return without_classes("nearly all of these images are blank or damaged.")
     are_counts = preprocessor.counts is not None
     count = settings.classes or _default_count(len(particles), variation, are_counts)
-    split = partial(HalfSets.of, preprocessor, stack, settings.seed)
     learner = _learner(fitted, settings, len(particles), runner, on_iteration)
-    with single_threaded_blas(), runner.beside(LOOKING_FOR_COPIES, split) as await_half_sets:
+    with runner.beside() as start:
+        split = partial(HalfSets.of, preprocessor, stack, settings.seed, least=len(sample))
+        await_half_sets = start(LOOKING_FOR_COPIES, split)
         learnt = _learn(learner, particles, fitted, settings, count)
-        if learnt is None:
-            return without_classes("no group of particles looks alike.")
-        (templates, axes, sites), half_sets = learnt, await_half_sets()
+        blur = "The classes may be blurred, and too few." * runner.stop.is_requested
+        half_sets = await_half_sets() if learnt else None
+    if learnt is None or half_sets is None:
+        runner.stop.count = None
+        return without_classes(
+            " ".join(["no group of particles looks alike.", *runner.stop.notes(stack, blur)])
+        )
+    with single_threaded_blas():
+        templates, axes, sites = learnt
         calibration_sample = particles[:: 1 + len(particles) // _CALIBRATING_PARTICLES]
         sites = sites if len(particles) == len(stack) else None
         assigner = Assigner.of(
@@ -126,11 +133,12 @@ def classify(
             half_sets.halves,
         )
         del particles
-        assigned = runner.total("Assigning", assigner, stack)
+        assigned = runner.total("Assigning", assigner, runner.stop.kept(stack), len(sample))
         averages, assignments = final_classes(
             preprocessor, templates, axes, assigned, settings.symmetry
         )
-    summary = " ".join([assignments.describe(len(averages)), *half_sets.notes()])
+    notes, stack = [*half_sets.notes(), *runner.stop.notes(stack, blur)], runner.stop.kept(stack)
+    summary = " ".join([assignments.describe(len(averages)), *notes])
     if len(averages) == 1 and settings.classes is None:
         summary += " The particles differ too little to be told apart."
     if fitted.kind.name == LOCALISATIONS.name and settings.symmetry == 1:
@@ -254,6 +262,7 @@ def _learner(
         # Only counts are tempered. Faint ones would just align their noise in the cold.
         first_temperature=1 if preprocessor.counts and _has_clear_detail(fitted) else None,
         symmetry=settings.symmetry,
+        is_stopping=lambda: runner.stop.is_requested,
     )
 
 

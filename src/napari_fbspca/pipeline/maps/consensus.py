@@ -168,7 +168,7 @@ class ConsensusSearch:
             self._add(shapes, search, projectors, SHARED_CYCLES * (reference is not None))
             ranked = sorted(self._runs, key=lambda run: -run.score)
             found = Consensus(ranked, [*self._pairs], symmetric_score / free_score)
-            if found.agreeing_pair:
+            if found.agreeing_pair or self.runner.stop.is_requested:
                 break
         return found
 

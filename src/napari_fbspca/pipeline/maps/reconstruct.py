@@ -39,6 +39,7 @@ from napari_fbspca.pipeline.preprocessing.half_sets import HalfSets, split
 from napari_fbspca.pipeline.running.runner import Iterations, Runner
 
 _POSING = "Finding the poses"
+_UNFINISHED = "A full run may give a sharper map, or a reliable one."
 _REMEDY = "Check the picks and the radius."
 
 OnIteration = Callable[[Volume], object]
@@ -63,7 +64,8 @@ def reconstruct(
     """Reconstruct a map from the particles in the mask `selected`, and pose the whole stack.
 
     If no map can be made, the result has no density, and its notes say why. Without `persists`,
-    runs that disagree are not followed by more.
+    runs that disagree are not followed by more. Neither are they if the runner stops early; the
+    map is then that of the first particles, and their poses are not refined.
     """
     remarks: list[str] = []
 
@@ -102,15 +104,21 @@ def reconstruct(
             return nothing(f"no shape explains particles that it was not made from. {_REMEDY}")
         maps = _refined_halves(search, consensus, reference)
         poser = Poser.of(preprocessor, maps, selected, half_sets, runner.mapper(_POSING))
-        posed = runner.total(_POSING, poser, stack)
+        # An early stop leaves about as many particles as the map on show was learnt from.
+        least = np.flatnonzero(selected)[: sum(map(len, training.halves))][-1] + 1
+        posed, whole = runner.total(_POSING, poser, stack, least), stack
+        if (end := runner.stop.count) is not None:
+            stack, classes = runner.stop.kept(stack), classes.at(np.arange(end))
+            selected, half_sets, rows = selected[:end], half_sets[:end], [r[r < end] for r in rows]
         joined = maps.joined(posed.sums, runner.mapper("Adding up"))
         poses = replace(posed.poses(classes.assignments.confidence), half_sets=half_sets)
         last = maps.mean
-        if consensus.agreeing_pair:
+        if consensus.agreeing_pair and not runner.stop.is_requested:
             refine_poses = PoseRefinement(
                 preprocessor, stack, rows, settings.group, last.noise, runner
             )
             joined, poses = refine_poses(joined, poses)
+        remarks += runner.stop.notes(whole, _UNFINISHED * runner.stop.is_requested)
         masked_halves = list(map(masked, joined.unfiltered))
         density = Density.of(fitted, joined.whole(), last, joined.fsc, masked_halves)
         found = Reconstruction(classes, settings, selected, poses, (), density)

@@ -65,12 +65,12 @@ def calibrate(denoiser: Denoiser, stack: Stack, runner: Runner) -> Calibration:
     earlier, sample = denoiser.remainder, _sample_of(stack)
     noise = earlier.noise if earlier else _noise_model(denoiser, sample)
     probed = _probed(denoiser, noise, sample, runner)
-    products, weights = _blended([part.products() for part in probed])
+    products, weights = _blended(list(runner.map(_LABEL, _Probed.products, probed)))
     alone = np.outer([0, 1], np.ones(len(BANDS)))
     found = RemainderFilter(noise, weights)
     gain = _gain(products, alone, weights)
     if denoiser.preprocessor.ctf.mode == "off":
-        is_needed = gain >= _WORTHWHILE or _leaves_features(noise, probed)
+        is_needed = gain >= _WORTHWHILE or _leaves_features(noise, probed, runner)
     else:
         is_needed = gain >= _WORTHWHILE_WITH_CTF
     if not is_needed:
@@ -107,7 +107,7 @@ def estimated_errors(denoisers: Sequence[Denoiser], stack: Stack, runner: Runner
     sample, errors = _sample_of(stack), []
     noise = _noise_model(denoisers[0], sample)
     for denoiser in denoisers:
-        parts = [part.products() for part in _probed(denoiser, noise, sample, runner)]
+        parts = list(runner.map(_LABEL, _Probed.products, _probed(denoiser, noise, sample, runner)))
         errors.append(_errors(*_blended(parts))[0])
     return errors
 
@@ -210,10 +210,11 @@ def _gain(products: Products, weights: Array, better: Array) -> float:
     return (before - after) / max(size, 1e-30)
 
 
-def _leaves_features(noise: NoiseModel, probed: list[_Probed]) -> bool:
+def _leaves_features(noise: NoiseModel, probed: list[_Probed], runner: Runner) -> bool:
     """Tell whether anything stands out from the noise in what the estimates leave."""
-    noisy, plain = (np.concatenate([part.estimates[i] for part in probed]) for i in range(2))
-    return has_outstanding(noise.standardised(noisy - plain, plain))
+    pairs = (part.estimates for part in probed if len(part.estimates[0]))
+    residuals = [noise.standardised(noisy - plain, plain) for noisy, plain in pairs]
+    return has_outstanding(residuals, runner.mapper(_LABEL))
 
 
 def _decibels(products: Products, weights: Array) -> tuple[float, float]:

@@ -6,7 +6,7 @@ many functions even for a sample, so its finest are measured only if signal near
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -27,6 +27,9 @@ from napari_fbspca.pipeline.running.runner import Runner
 from napari_fbspca.pipeline.running.transforms import basis_for
 
 DECOMPOSING = "Finding the components"
+PREVIEW_IMAGES = 2000
+"""The most images in a quick preview, and so the fewest that a fit takes if it is stopped early."""
+
 # All these constants were tuned for speed, on simulated ribosomes of 129 and 256 px.
 
 # Tuned: the size of the sample, in pixels over all its images.
@@ -66,15 +69,18 @@ def sum_moments(
     kept: KeptBatches | None = None,
     *,
     is_part: bool = False,
+    on_sums: Callable[[StackSums], object] = id,
 ) -> StackSums:
     """Expand every image, and sum its coefficients and products (Algorithm 1, steps 3 to 5).
 
-    Too few images for a covariance are refused, unless the stack `is_part` of a larger one.
+    Too few images for a covariance are refused, unless the stack `is_part` of a larger one. The
+    pass may stop early. `on_sums` gets the running sums after each batch.
     """
     preprocessor.geometry.sampling.transform(runner)  # built here, where its progress is shown
     if kept:
         kept.clear()
-    sums = runner.total("Analysing", partial(_sum_batch, preprocessor, kept), stack)
+    task = partial(_sum_batch, preprocessor, kept)
+    sums = runner.total("Analysing", task, stack, PREVIEW_IMAGES, on_sums)
     if sums.moments.count < 2 and not is_part:
         raise InputError("fewer than 2 of its images are sound. Check the extraction.")
     return sums
@@ -195,11 +201,15 @@ class FitBand:
         return self.preprocessor.geometry.cycles if self.sample is None else self.sampled_cycles
 
 
+def on_measured_band(preprocessor: Preprocessor) -> Preprocessor:
+    """Return the steps for the band that a fit measures first: all, unless the disk is large."""
+    is_large = preprocessor.geometry.binned_radius > _LARGE_RADIUS
+    return preprocessor.up_to(_MEASURED_CYCLES) if is_large else preprocessor
+
+
 def choose_band(stack: Stack, preprocessor: Preprocessor, runner: Runner) -> FitBand:
     """Return the band that holds a sample's signal, or a wider one if that would save little."""
-    geometry = preprocessor.geometry
-    if geometry.binned_radius > _LARGE_RADIUS:
-        preprocessor = preprocessor.up_to(_MEASURED_CYCLES)
+    geometry, preprocessor = preprocessor.geometry, on_measured_band(preprocessor)
     count = int(np.clip(_SAMPLE_PIXELS // geometry.side**2, *_SAMPLE_IMAGES))
     is_large = geometry.binned_radius >= _SMALLEST_RADIUS and len(stack) >= _FEWEST_SAMPLES * count
     if not is_large or math.isinf(preprocessor.up_to(_FEWEST_CYCLES).geometry.cycles):

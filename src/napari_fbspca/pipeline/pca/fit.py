@@ -12,15 +12,18 @@ from napari_fbspca.errors import about
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.pca.calibration import calibrate, estimated_errors
 from napari_fbspca.pipeline.pca.covariance import (
+    PREVIEW_IMAGES,
     FitBand,
     StackSums,
     choose_band,
     decompose,
+    on_measured_band,
     sum_moments,
 )
 from napari_fbspca.pipeline.pca.denoise import Denoiser, KeptBatches
 from napari_fbspca.pipeline.pca.describing import describe_count, describe_gain, describe_symmetry
 from napari_fbspca.pipeline.pca.fitted import FittedPCA, with_mean_ctf
+from napari_fbspca.pipeline.preprocessing.preprocessor import Preprocessor
 from napari_fbspca.pipeline.preprocessing.settings import FitSettings
 from napari_fbspca.pipeline.preprocessing.survey import Survey, survey
 from napari_fbspca.pipeline.running.runner import Runner
@@ -28,12 +31,12 @@ from napari_fbspca.pipeline.running.transforms import basis_for
 
 # The bound on a preview's size, in pixels over all its images.
 _PREVIEW_PIXELS = 2**23
-# The most images in a preview.
-_PREVIEW_IMAGES = 2000
 # Tuned: more images would not sharpen an uncentred preview, since the shifts blur it.
 _UNCENTRED_PREVIEW_IMAGES = 500
 # Tuned: a preview's band, in cycles per radius. A few hundred noisy images show no finer detail.
 _PREVIEW_CYCLES = 10
+# A further preview has this many times the images of the last, which nearly halves its noise.
+_PREVIEW_GROWTH = 3
 
 
 @single_threaded_blas()
@@ -51,17 +54,22 @@ def fit(
 
     `wanted` components that cannot exist are refused early. `kept` is filled with the stack's
     coefficients, for denoising it next. `head_start` is an earlier survey of this stack, and
-    `on_preview` gets quick fits of a part of it.
+    `on_preview` gets fits of growing parts of it. If the runner stops early, the model is that of
+    the first images.
     """
 
     def preview(surveyed: Survey) -> None:
         if on_preview and (subset := _preview_subset(stack, surveyed)) is not None:
             on_preview(fit_preview(subset, surveyed, here))
 
+    def prepare_basis(steps: Preprocessor) -> None:
+        if on_preview is None:  # A preview's own tables would have to wait for these.
+            start("", on_measured_band(steps).geometry.sampling.transform)
+
     here = Runner(runner.progress)  # Small samples are not worth sending to a cluster.
-    with about(stack.name):
+    with about(stack.name), runner.beside() as start:
         surveyed = head_start and head_start.adapted(stack, settings)
-        surveyed = surveyed or survey(stack, settings, here)
+        surveyed = surveyed or survey(stack, settings, here, prepare_basis)
         for k, l in wanted:
             check_component(basis_for(surveyed.preprocessor.geometry.binned_radius).sizes, k, l)
         preview(surveyed)  # It waits neither for the survey of a new radius nor for the centres.
@@ -71,9 +79,9 @@ def fit(
             surveyed = settle_centring(stack, surveyed, here)
             preview(surveyed)
         band = choose_band(stack, surveyed.preprocessor, runner)
-        fitted = steerable_pca(stack, surveyed, band, runner, kept)
-        calibration = calibrate(Denoiser.of(fitted), stack, runner)
-    notes = (*fitted.notes, describe_gain(calibration))
+        fitted = steerable_pca(stack, surveyed, band, runner, kept, on_preview)
+        calibration = calibrate(Denoiser.of(fitted), runner.stop.kept(stack), runner)
+    notes = (*fitted.notes, describe_gain(calibration), *runner.stop.notes(stack))
     return replace(fitted, calibration=calibration, notes=notes)
 
 
@@ -87,7 +95,7 @@ def settle_centring(stack: Stack, surveyed: Survey, runner: Runner) -> Survey:
     if not is_optional or centred.preprocessor.centring.search is None:
         return centred
     subset, rivals = (
-        _subset(stack, _PREVIEW_IMAGES),
+        _subset(stack, PREVIEW_IMAGES),
         [replace(surveyed, needs_centring=False), centred],
     )
     denoisers = [Denoiser.of(fit_preview(subset, rival, runner)) for rival in rivals]
@@ -95,21 +103,43 @@ def settle_centring(stack: Stack, surveyed: Survey, runner: Runner) -> Survey:
 
 
 def steerable_pca(
-    stack: Stack, surveyed: Survey, band: FitBand, runner: Runner, kept: KeptBatches | None = None
+    stack: Stack,
+    surveyed: Survey,
+    band: FitBand,
+    runner: Runner,
+    kept: KeptBatches | None = None,
+    on_preview: Callable[[FittedPCA], object] | None = None,
 ) -> FittedPCA:
-    """Run Algorithm 1 on a band of frequencies."""
+    """Run Algorithm 1 on a band of frequencies. `on_preview` gets models of the first images."""
+    shown = PREVIEW_IMAGES
+
+    def preview(sums: StackSums) -> None:
+        nonlocal shown
+        count, is_wanted = sums.moments.count, not runner.stop.is_requested
+        if on_preview and is_wanted and _PREVIEW_GROWTH * shown <= count <= len(stack) / 2:
+            shown = count
+            on_preview(_model_of(sums, stack, surveyed, band, Runner())[0])
+
     # Steps 1 and 2: the Fourier-Bessel basis.
-    basis = band.basis(runner)
+    band.basis(runner)
     # Steps 3 to 5: the images' coefficients, their mean, and their covariance block by block.
-    sums = sum_moments(stack, band.preprocessor, runner, kept)
+    sums = sum_moments(stack, band.preprocessor, runner, kept, on_sums=preview)
     # Steps 6 and 8: the eigenvectors, the noise variance and the ranks.
-    outer = band.outer(sums.moments, runner)
-    spectrum = decompose(sums.moments, band.preprocessor, runner, outer.noise if outer else ())
-    if wider := band.widened_for(spectrum):
+    fitted, wider = _model_of(sums, stack, surveyed, band, runner)
+    if wider and not runner.stop.is_requested:
         return steerable_pca(stack, surveyed, wider, runner, kept)
-    spectrum = band.completed(outer.around(spectrum) if outer else spectrum, basis)
     # Step 7, the eigenimages, is `FittedPCA.eigenimage`.
-    return FittedPCA(
+    return fitted
+
+
+def _model_of(
+    sums: StackSums, stack: Stack, surveyed: Survey, band: FitBand, runner: Runner
+) -> tuple[FittedPCA, FitBand | None]:
+    """Return the model of some sums, and a wider band if they have signal at this one's edge."""
+    basis, outer = band.basis(), band.outer(sums.moments, runner)
+    inner = decompose(sums.moments, band.preprocessor, runner, outer.noise if outer else ())
+    spectrum = band.completed(outer.around(inner) if outer else inner, basis)
+    fitted = FittedPCA(
         surveyed.settings,
         with_mean_ctf(band.preprocessor, spectrum, basis),
         spectrum,
@@ -119,6 +149,7 @@ def steerable_pca(
         (*_notes(stack, surveyed, sums, spectrum), *band.describe()),
         surveyed.kind,
     )
+    return fitted, band.widened_for(inner)
 
 
 def with_moments(fitted: FittedPCA, moments: Moments, runner: Runner) -> FittedPCA:
@@ -131,7 +162,7 @@ def with_moments(fitted: FittedPCA, moments: Moments, runner: Runner) -> FittedP
 
 def _preview_subset(stack: Stack, surveyed: Survey) -> Stack | None:
     """Return images from all over the stack for a preview, or None if that saves little time."""
-    most = _UNCENTRED_PREVIEW_IMAGES if surveyed.needs_centring else _PREVIEW_IMAGES
+    most = _UNCENTRED_PREVIEW_IMAGES if surveyed.needs_centring else PREVIEW_IMAGES
     subset = _subset(stack, most)
     return subset if len(stack) >= 3 * len(subset) or surveyed.needs_centring else None
 

@@ -1,5 +1,7 @@
 """Splitting particles into two half sets that share no noise, and follow no order of the rows."""
 
+import math
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -14,7 +16,7 @@ from napari_fbspca.io.notes import Doubt
 from napari_fbspca.io.stack import Stack
 from napari_fbspca.pipeline.preprocessing.centring import Centring
 from napari_fbspca.pipeline.preprocessing.preprocessor import Preprocessor
-from napari_fbspca.pipeline.running.runner import Runner
+from napari_fbspca.pipeline.running.runner import Runner, batch_size
 from napari_fbspca.wording import counted
 
 # Micrographs stay whole if none has more than this fraction of the particles. With fewer of them,
@@ -32,17 +34,28 @@ class HalfSets:
     is_copy: Array
 
     @classmethod
-    def of(cls, preprocessor: Preprocessor, stack: Stack, seed: int, runner: Runner) -> Self:
-        """Read a stack, and split it. Copies stay together, and so may each micrograph."""
+    def of(
+        cls,
+        preprocessor: Preprocessor,
+        stack: Stack,
+        seed: int,
+        runner: Runner,
+        least: float = math.inf,
+    ) -> Self:
+        """Read a stack, and split it. Copies stay together, and so may each micrograph.
+
+        With `least`, the pass may stop early; see `EarlyStop.cut`.
+        """
         # A shift does not change a fingerprint.
         steps = replace(preprocessor.up_to(FINE_CYCLES), centring=Centring())
 
         def prints_of(part: Stack, start: int) -> Array:
             return fingerprints(steps.prepare(part).images)
 
-        originals = originals_of(
-            runner.batches(LOOKING_FOR_COPIES, prints_of, stack), runner.mapper(LOOKING_FOR_COPIES)
-        )
+        with closing(runner.batches(LOOKING_FOR_COPIES, prints_of, stack)) as batches:
+            prints = runner.stop.cut(batches, batch_size(stack), len(stack), least)
+            originals = originals_of(prints, runner.mapper(LOOKING_FOR_COPIES))
+        stack = stack.select(slice(len(originals)))
         groups = _joined(originals, micrograph_numbers(stack))
         if np.bincount(groups).max() > _LARGEST_MICROGRAPH * len(stack):
             groups = originals

@@ -183,8 +183,16 @@ class Survey:
         return replace(self, preprocessor=preprocessor, remarks=remarks, needs_centring=False)
 
 
-def survey(stack: Stack, settings: FitSettings, runner: Runner) -> Survey:
-    """Estimate every preprocessing step, except the slower `Survey.with_centring`."""
+def survey(
+    stack: Stack,
+    settings: FitSettings,
+    runner: Runner,
+    on_radius: Callable[[Preprocessor], object] = id,
+) -> Survey:
+    """Estimate every preprocessing step, except the slower `Survey.with_centring`.
+
+    `on_radius` gets the steps as soon as their geometry is settled.
+    """
     ctf = CtfCorrection.estimate(stack.metadata, settings.ctf)
     check_limits(stack, settings)
     sample = read_sample(stack, runner)
@@ -200,7 +208,7 @@ def survey(stack: Stack, settings: FitSettings, runner: Runner) -> Survey:
     low, high = radius_range(side, settings.binning)
     estimate = int(np.clip(min(reach.radius if reach else high, mask), low, high))
     radius = float(settings.radius or estimate)
-    steps = steps.with_geometry(radius=radius)
+    on_radius(steps := steps.with_geometry(radius=radius))
     grey = steps.grey_scale.refined(normalised, radius, has_particles=reach is not None)
     steps = replace(steps, grey_scale=grey)
     del normalised

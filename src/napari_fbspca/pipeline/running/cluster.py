@@ -6,7 +6,7 @@ Workers read their own images where they can, so that only the sums travel.
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -119,15 +119,16 @@ class ClusterRunner(Runner):
             self._threads()
             check_scheduler(self.client)
 
-    def total(self, label: str, task: BatchTask[T], stack: Stack) -> T:
+    def _parts(
+        self, label: str, task: BatchTask[T], stack: Stack
+    ) -> tuple[int, Generator[T, None, None]]:
         size = _BATCHES_PER_TASK * batch_size(stack)
 
         def submit(shared: Any, number: int) -> Any:
             start = number * size
             return self._submit(shared, stack.select(slice(start, start + size)), start)
 
-        with _cluster_errors():
-            return reduce(add, self._results(label, task, -(-len(stack) // size), submit))
+        return size, self._results(label, task, -(-len(stack) // size), submit)
 
     def each(
         self, label: str, task: Callable[[Micrograph], T], micrographs: Sequence[Micrograph]
@@ -136,34 +137,34 @@ class ClusterRunner(Runner):
             wrapped = _Opaque(micrographs[number].portable())
             return self.client.submit(_call, shared, wrapped, pure=False)
 
-        with _cluster_errors():
-            yield from self._results(label, task, len(micrographs), submit)
+        return self._results(label, task, len(micrographs), submit)
 
     def _results(
         self, label: str, task: Callable[..., T], count: int, submit: Callable[[Any, int], Any]
-    ) -> Iterator[T]:
+    ) -> Generator[T, None, None]:
         """Yield the results of `count` pieces of work, in order.
 
         `submit(task_future, number)` submits one piece, and returns its future.
         """
-        starts, running = deque(range(count)), deque[Any]()
-        # Check the workers first: the task would silently kill one without this package.
-        self._await_workers(partial(self.progress, label, 0, count))
-        # The task is sent once, as the result of another. Unlike scattered data, a result
-        # outlives the worker that held it.
-        shared = self.client.submit(_unwrap, _Opaque(task), pure=False)
-        try:
-            while starts or running:
-                done = count - len(starts) - len(running)
-                threads = self._await_workers(partial(self.progress, label, done, count))
-                while starts and len(running) <= 2 * threads:
-                    running.append(submit(shared, starts.popleft()))
-                _wait_briefly(running[0])
-                while running and running[0].done():
-                    yield running.popleft().result()
-        finally:
-            if self.client.status == "running":
-                self.client.cancel([shared, *running])
+        with _cluster_errors():
+            starts, running = deque(range(count)), deque[Any]()
+            # Check the workers first: the task would silently kill one without this package.
+            self._await_workers(partial(self.progress, label, 0, count))
+            # The task is sent once, as the result of another. Unlike scattered data, a result
+            # outlives the worker that held it.
+            shared = self.client.submit(_unwrap, _Opaque(task), pure=False)
+            try:
+                while starts or running:
+                    done = count - len(starts) - len(running)
+                    threads = self._await_workers(partial(self.progress, label, done, count))
+                    while starts and len(running) <= 2 * threads:
+                        running.append(submit(shared, starts.popleft()))
+                    _wait_briefly(running[0])
+                    while running and running[0].done():
+                        yield running.popleft().result()
+            finally:
+                if self.client.status == "running":
+                    self.client.cancel([shared, *running])
         self.progress(label, count, count)
 
     def _await_workers(self, report: Callable[[], object]) -> int:

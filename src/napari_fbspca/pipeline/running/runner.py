@@ -3,12 +3,12 @@
 import math
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cache, partial, reduce
-from itertools import islice
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from itertools import accumulate, islice
 from operator import add
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -81,11 +81,40 @@ def _awaited(future: Future[T], report: Callable[[], object]) -> T:
     return future.result()
 
 
+@dataclass
+class EarlyStop:
+    """The user's wish to end a job soon and keep its result, and how far the job then came."""
+
+    is_requested: bool = False
+    count: int | None = None  # if a pass has ended early: the number of first images that it took
+
+    def cut(self, parts: Iterable[T], size: int, length: int, least: float) -> Iterator[T]:
+        """Yield a pass's results, each of `size` images, for a stack of `length` images.
+
+        On request, the pass ends as soon as it has taken `least` images.
+        """
+        for number, part in enumerate(parts, 1):
+            yield part
+            if self.is_requested and least <= number * size < length:
+                self.count = number * size
+                return
+
+    def notes(self, stack: Stack, loss: str = "") -> list[str]:
+        """Return a note on an early stop, if that has left out images or has another `loss`."""
+        extent = f", after the first {self.count:,} of {len(stack):,} images" if self.count else ""
+        return [f"Stopped early{extent}. {loss}".strip()] if extent or loss else []
+
+    def kept(self, stack: Stack) -> Stack:
+        """Return those images of a stack that every pass has taken."""
+        return stack if self.count is None else stack.select(slice(self.count))
+
+
 @dataclass(frozen=True)
 class Runner:
     """Runs tasks on this machine's cores. Results come in order, so sums repeat exactly."""
 
     progress: Progress = no_progress
+    stop: EarlyStop = field(default_factory=EarlyStop)
 
     def map(
         self,
@@ -93,7 +122,7 @@ class Runner:
         function: Callable[[Any], T],
         items: Sequence[Any],
         threads: int | None = None,
-    ) -> Iterator[T]:
+    ) -> Generator[T, None, None]:
         """Yield `function(item)` for each item in order, computed on a pool of threads.
 
         Progress is reported under `label`. Only a few results are computed ahead of the caller.
@@ -108,11 +137,11 @@ class Runner:
         self.progress(label, len(items), len(items))
 
     @contextmanager
-    def beside(self, label: str, task: Callable[["Runner"], T]) -> Iterator[Callable[[], T]]:
-        """Run a task on this machine while the block does other work.
+    def beside(self) -> Iterator["Start"]:
+        """Yield a function that starts a task on this machine, while the block does other work.
 
-        The block gets a function that waits for the result, and shows `label` meanwhile. The task
-        gets a runner that shows nothing, and that cancels it once the block has ended.
+        That function takes a label and the task. It returns another, which waits for the result and
+        shows the label meanwhile. The task's runner cancels it once the block has ended.
         """
         has_ended = threading.Event()
 
@@ -120,10 +149,13 @@ class Runner:
             if has_ended.is_set():
                 raise CancelledError
 
+        def start(label: str, task: Callable[[Runner], T]) -> Callable[[], T]:
+            future = pool.submit(task, Runner(check, self.stop))
+            return partial(_awaited, future, partial(self.progress, label, 0, 0))
+
         with _pool(1) as pool:
             try:
-                future = pool.submit(task, Runner(check))
-                yield partial(_awaited, future, partial(self.progress, label, 0, 0))
+                yield start
             finally:
                 has_ended.set()
 
@@ -135,7 +167,7 @@ class Runner:
         """Return `map` with its label fixed, for the functions of `core` that take a `Mapper`."""
         return partial(self.map, label)
 
-    def batches(self, label: str, task: BatchTask[T], stack: Stack) -> Iterator[T]:
+    def batches(self, label: str, task: BatchTask[T], stack: Stack) -> Generator[T, None, None]:
         """Yield the task's result for each batch of the stack, in order."""
         size = batch_size(stack)
 
@@ -152,9 +184,34 @@ class Runner:
         """Yield the task's result for each micrograph. Only those in work are in memory."""
         return self.map(label, task, micrographs, threads_for_each(micrographs))
 
-    def total(self, label: str, task: BatchTask[T], stack: Stack) -> T:
-        """Return the sum of the task's results over all batches of the stack."""
-        return reduce(add, self.batches(label, task, stack))
+    def total(
+        self,
+        label: str,
+        task: BatchTask[T],
+        stack: Stack,
+        least: float = math.inf,
+        on_sum: Callable[[T], object] = id,
+    ) -> T:
+        """Return the sum of the task's results over all batches of the stack.
+
+        With `least`, the pass may stop early; see `EarlyStop.cut`. `on_sum` gets each running sum.
+        """
+        size, parts = self._parts(label, task, stack)
+        sums: Iterator[T] = accumulate(self.stop.cut(parts, size, len(stack), least), add)
+        with closing(parts):
+            for running_sum in sums:
+                on_sum(running_sum)
+        return running_sum
+
+    def _parts(
+        self, label: str, task: BatchTask[T], stack: Stack
+    ) -> tuple[int, Generator[T, None, None]]:
+        """Return a number of images, and the task's sums over each so many of the stack."""
+        return batch_size(stack), self.batches(label, task, stack)
+
+
+Start: TypeAlias = Callable[[str, Callable[[Runner], Any]], Callable[[], Any]]
+"""The function that `Runner.beside` yields."""
 
 
 @dataclass

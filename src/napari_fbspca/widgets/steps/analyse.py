@@ -280,7 +280,7 @@ class AnalyseStep(Step):
             self.workspace.kind = self._fit.settings.kind
         self._options.rows["ctf"].setVisible(self.workspace.is_molecular)
         self._radius.display()
-        if self._radius.needs_a_look:
+        if self._radius.needs_a_look and not self._jobs.busy:
             self._settle.start()
         if (result := view and view.round.results[FIT.name]) is not self._shown:
             self._shown = result

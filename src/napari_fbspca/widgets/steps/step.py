@@ -217,6 +217,7 @@ class Launcher(Generic[S]):
 
         def work(progress: Reporter) -> Result:
             with runner_at(scheduler, progress) as runner:
+                runner = replace(runner, stop=progress.stop)
                 result = step.run(project, runner, **extras(project, progress))
             progress("Drawing", 0, 0)
             after = step.put(project, result)
@@ -238,6 +239,7 @@ class Launcher(Generic[S]):
             finish,
             lambda interim: is_on_show() and (on_interim or self._show_interim)(session, interim),
             lambda found: prepare(session, found) if is_on_show() else (),
+            can_stop_early=step.can_stop_early,
         )
         self._origin = session, project.current, self._basis(project.round)
 
