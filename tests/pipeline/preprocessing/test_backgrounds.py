@@ -46,7 +46,7 @@ def test_a_disk_as_large_as_the_box_does_not_wrap_round(rng):
     shifts = rng.uniform(-4, 4, (400, 2))
     shifts[0] = 7, 0
     images = add_noise(moved(particles(400, 40), shifts), 0.3)
-    denoised = fit(images, radius=20, centre="align").denoise(images)[0]
+    denoised = fit(images, radius=20, centre="align").denoise(images, residual=False)[0]
     assert np.ptp(denoised[:, :4]) == 0
     assert np.ptp(denoised[:, -4:]) > 0.1
 
