@@ -97,11 +97,14 @@ def blank_streaks(images: Images) -> Array:
     """
     side = images.shape[-1]
     factor, masks = max(1, side // _COARSE_SIDE), dict[int, Array]()
-    rotated = [np.rot90(images, quarter_turns, axes=(1, 2)) for quarter_turns in range(4)]
-    # Resampling mixes the first row with the opposite edge, so the next two are tested.
-    edges = np.array([turned[:, factor : 3 * factor] for turned in rotated])
-    for quarter_turns, index in np.argwhere(_repeats(binned(edges, factor))[..., 0]).tolist():
-        if depth := factor * _streak_depth(binned(rotated[quarter_turns][index], factor)):
+    for quarter_turns in range(4):
+        turned = np.rot90(images, quarter_turns, axes=(1, 2))
+        # Resampling mixes the first row with the opposite edge, so the next two are tested.
+        suspects = np.flatnonzero(_repeats(binned(turned[:, factor : 3 * factor], factor))[:, 0])
+        if not suspects.size:
+            continue
+        depths = factor * _streak_depths(binned(turned[suspects], factor))
+        for index, depth in zip(suspects[depths > 0].tolist(), depths[depths > 0], strict=True):
             mask = masks.setdefault(index, np.zeros((side, side), bool))
             np.rot90(mask, quarter_turns)[:depth] = True
     for index, mask in masks.items():
@@ -109,15 +112,15 @@ def blank_streaks(images: Images) -> Array:
     return np.isin(np.arange(len(images)), list(masks))
 
 
-def _streak_depth(image: Array) -> int:
-    """Return how many rows from the top are streaks of repeated noise; 0 for a smooth image."""
-    last = 1 + int(np.argmin(_repeats(image[1:])))
-    if not 1 < last < len(image) // 2:
-        return 0
-    roughness = np.median(np.abs(np.diff(image, axis=1)), axis=1)
-    is_noise = roughness[1] > np.median(roughness[last:]) / 2 > 0
-    is_sure = last > _SURE_ROWS or _repeats(image[1:3], strictness=2)[0]
-    return last + 1 if is_noise and is_sure else 0
+def _streak_depths(images: Images) -> Array:
+    """Return how many rows from each top are streaks of repeated noise; 0 for a smooth image."""
+    last, side = 1 + np.argmin(_repeats(images[:, 1:]), axis=1), images.shape[1]
+    roughness = np.sort(np.abs(np.diff(images, axis=2)), axis=2)[..., (side - 1) // 2]
+    below = np.sort(np.where(np.arange(side) < last[:, None], np.inf, roughness), axis=1)
+    usual = below[np.arange(len(last)), (side - last) // 2]  # the median past the streaks
+    is_noise = (roughness[:, 1] > usual / 2) & (usual > 0)
+    is_sure = (last > _SURE_ROWS) | _repeats(images[:, 1:3], strictness=2)[:, 0]
+    return np.where((last > 1) & (last < side // 2) & is_noise & is_sure, last + 1, 0)
 
 
 def _repeats(rows: Array, strictness: int = 1) -> Array:

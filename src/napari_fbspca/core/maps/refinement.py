@@ -60,9 +60,14 @@ class HalfMapSums:
 
     @classmethod
     def of(
-        cls, likelihoods: Sequence[Likelihood], starts: Sequence[Volume], cycles: float, copies: int
+        cls,
+        likelihoods: Sequence[Likelihood],
+        starts: Sequence[Volume],
+        cycles: float,
+        copies: int,
+        mapper: Mapper,
     ) -> Self:
-        first, second = halves = [unfiltered(likelihood, cycles) for likelihood in likelihoods]
+        first, second = halves = list(mapper(lambda own: unfiltered(own, cycles), likelihoods))
         return cls(likelihoods, starts, FSC.of(first, second, cycles, copies), halves)
 
     def half(self, number: int) -> Volume:
@@ -120,7 +125,7 @@ class HalfMaps:
             return Likelihood.of(self.references[half], sums[half])
 
         cycles, copies = projector.band.cycles, len(projector.views.group)
-        return HalfMapSums.of(list(mapper(likelihood, range(2))), volumes, cycles, copies)
+        return HalfMapSums.of(list(mapper(likelihood, range(2))), volumes, cycles, copies, mapper)
 
     def with_volumes(self, volumes: Iterable[Volume]) -> Self:
         pairs = zip(self.references, volumes, strict=True)

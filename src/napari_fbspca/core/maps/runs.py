@@ -20,7 +20,7 @@ from napari_fbspca.core.maps.refinement import HalfMaps
 from napari_fbspca.core.maps.superposition import superposition
 from napari_fbspca.core.maps.volume import forward, positions, sampled, without_spherical_mean
 from napari_fbspca.core.matching.search import COARSE_CYCLES, FINE_CYCLES, Matcher
-from napari_fbspca.core.types import Array, Rotations, Volume
+from napari_fbspca.core.types import Array, Mapper, Rotations, Volume
 
 # The band of each iteration of a run, in cycles per radius. Tuned.
 _BANDS = COARSE_CYCLES, 6.0, 6.0, 7.5, 7.5
@@ -136,7 +136,7 @@ class Pair:
     likeness: float  # their mean mutual FSC, over the mean of the lower internal FSC
 
     @classmethod
-    def of(cls, first: Run, second: Run, shared_cycles: float = 0) -> Self:
+    def of(cls, first: Run, second: Run, shared_cycles: float = 0, mapper: Mapper = map) -> Self:
         """Align and compare two runs.
 
         If both started from one reference, only shells from `shared_cycles` per radius on count.
@@ -144,7 +144,7 @@ class Pair:
         fixed, moving = first.reference.volume, second.reference.volume
         group = first.reference.projector.views.group
         moving = sampled(moving, positions(len(fixed)))
-        moved = superposition(moving, fixed, group).moved(moving, FINE_CYCLES)
+        moved = superposition(moving, fixed, group, mapper).moved(moving, FINE_CYCLES)
         own = np.minimum(first.internal_fsc.with_mean, second.internal_fsc.with_mean)
         spectra = (forward(without_spherical_mean(masked(v))) for v in (fixed, moved))
         correlations, cycles = shell_correlations(*spectra)[: len(own)], first.internal_fsc.cycles

@@ -19,7 +19,7 @@ from napari_fbspca.core.maps.volume import (
     sampled,
     without_spherical_mean,
 )
-from napari_fbspca.core.types import Array, Rotations, Volume
+from napari_fbspca.core.types import Array, Mapper, Rotations, Volume
 
 # Bounds the cube on which a density is interpolated: its half side, in radii.
 _REACH = 1.2
@@ -36,6 +36,7 @@ _TURNS = 2500
 _TURNS_ABOUT_AN_AXIS = 72
 # Bounds the points at which the densities are compared: in the search, and in the fit.
 _PROBES = 300, 3000
+_TASKS = 8  # The search is split into so many parts, for as many cores.
 # Bounds the rotations that go on from the search to the fit.
 _FINALISTS = 6
 # Bounds the Gauss-Newton steps of a fit.
@@ -88,7 +89,9 @@ class Placement:
         )
 
 
-def superposition(moving: Volume, fixed: Volume, group: Rotations) -> Placement:
+def superposition(
+    moving: Volume, fixed: Volume, group: Rotations, mapper: Mapper = map
+) -> Placement:
     """Return the placement of `moving` that correlates best with `fixed`.
 
     Both densities must be brighter than their solvent.
@@ -101,16 +104,15 @@ def superposition(moving: Volume, fixed: Volume, group: Rotations) -> Placement:
     finalists = np.arange(len(matrices))
     if len(free):
         outline, probes, wanted = _compared(moving, fixed, _SEARCH_CYCLES, _PROBES[0], rng)
-        found = outline.at(probes @ matrices.mT + shifts[:, None])
+        places = np.array_split(probes @ matrices.mT + shifts[:, None], _TASKS)
+        found = np.concatenate(list(mapper(outline.at, places)))
         finalists = _best_distinct(matrices, _correlation(found, wanted), group)
     interpolator, probes, wanted = _compared(
         moving, fixed, _FIT_CYCLES if len(free) else 9, _PROBES[1], rng
     )
     changes = scipy.linalg.block_diag(free, free)
-    fits = [
-        _fitted(Placement(matrices[n], shifts[n]), interpolator, probes, wanted, changes)
-        for n in finalists
-    ]
+    starts = [Placement(matrices[n], shifts[n]) for n in finalists]
+    fits = list(mapper(lambda start: _fitted(start, interpolator, probes, wanted, changes), starts))
     return max(fits, key=lambda fit: float(_correlation(interpolator.at(fit(probes)), wanted)))
 
 

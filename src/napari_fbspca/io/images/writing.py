@@ -19,6 +19,7 @@ from napari_fbspca.io.layout import Channel
 
 STACK_SUFFIXES = ".mrcs", ".mrc", *TIFF_SUFFIXES
 MAP_SUFFIXES = ".mrc", ".map"
+_CACHED_PIXELS = 2**18  # Bounds the pixels whose statistics are taken at once, to fit the cache.
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ class Draft:
             # Start the write to disk, so that the output does not evict the input from the cache.
             if hasattr(os, "posix_fadvise"):
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        return Statistics.of(pixels)
+        parts = np.array_split(pixels, min(len(pixels), 1 + pixels.size // _CACHED_PIXELS))
+        return reduce(add, map(Statistics.of, parts))
 
 
 def check_stack_name(path: Path) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import cache
 from itertools import combinations
 from typing import Self
 
@@ -200,14 +200,15 @@ class ConsensusSearch:
         """Refine first shapes, and compare each new run with all on the other half."""
         search = self._shown(search, "Refining independent runs", len(bands_for(self.group)))
         self._runs.extend(refined_runs(shapes, search, self.training.noise, projectors))
-        known = [set(pair.runs) for pair in self._pairs]
+        known, mapper = [set(p.runs) for p in self._pairs], self.runner.mapper("Comparing the runs")
         couples = [
             (first, second)
             for first, second in combinations(self._runs, 2)
             if first.half != second.half and {first, second} not in known
         ]
-        compare = partial(_compared, shared_cycles)
-        self._pairs.extend(self.runner.map("Comparing the runs", compare, couples))
+        for couple in couples:
+            first, second = sorted(couple, key=lambda run: -run.score)
+            self._pairs.append(Pair.of(first, second, shared_cycles, mapper))
 
     def _shown(self, search: AbInitio, label: str, count: int) -> AbInitio:
         return shown(search, Iterations(self.runner, label, count), self.on_iteration)
@@ -230,8 +231,3 @@ def showing(
         on_iteration(volume)
 
     return show
-
-
-def _compared(shared_cycles: float, couple: tuple[Run, Run]) -> Pair:
-    first, second = sorted(couple, key=lambda run: -run.score)
-    return Pair.of(first, second, shared_cycles)

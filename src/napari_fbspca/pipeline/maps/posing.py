@@ -197,7 +197,9 @@ class PoseRefinement:
 
         likelihoods = list(self.runner.map(_LABEL, likelihood, range(2)))
         starts = [task.insertion.near for task in tasks]
-        trial = HalfMapSums.of(likelihoods, starts, plane.cycles, len(self.group))
+        trial = HalfMapSums.of(
+            likelihoods, starts, plane.cycles, len(self.group), self.runner.mapper(_LABEL)
+        )
         return trial, replace(poses, rotations=rotations, shifts=shifts)
 
 

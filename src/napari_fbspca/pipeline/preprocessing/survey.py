@@ -248,8 +248,8 @@ def varied_images(sample: Stack) -> Images:
     """Return the central squares of up to `_TESTED_IMAGES` of the sample that are not constant."""
     for part in sample.spread(_TESTED_IMAGES), sample:
         images, low, high = read_central_squares(part)
-        if np.any(low < high):
-            return np.asarray(images[low < high])
+        if (is_varied := low < high).any():
+            return images if is_varied.all() else np.asarray(images[is_varied])
     raise InputError(
         "its images are constant: every pixel has the same value. "
         "Check that the particles were extracted properly."
