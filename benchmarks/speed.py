@@ -1,4 +1,7 @@
-"""The whole process, from a file to a denoised file, beside ASPIRE and the machine's limits."""
+"""The whole process, from a file to a denoised file, beside ASPIRE and the machine's limits.
+
+With FBSPCA_BESIDE set to the src folder of another commit, a last column has the ratio of that.
+"""
 
 import os
 import shutil
@@ -10,16 +13,17 @@ import numpy as np
 from benchmarks import datasets, peers
 from benchmarks.datasets import OUT, SCORED, ribosome, score, with_noise
 from benchmarks.measure import measure
+from benchmarks.waits import VERSIONS
 from napari_fbspca import open_stack
 
 DEFOCUS_GROUPS = 50  # ASPIRE's cost grows with them; we treat every particle's CTF as its own
 
 
-def ours(path, radius):
+def ours(path, radius, version):
     (OUT / "ours.mrcs").unlink(missing_ok=True)
     os.sync()
     command = "-m", "napari_fbspca.cli", "denoise", path, "-o", "ours.mrcs", "--radius", radius
-    return measure(sys.executable, *command)
+    return measure(sys.executable, *command, **version)
 
 
 def limits(path):
@@ -64,15 +68,17 @@ def main():
     print("| stack | ours: s, GB, dB | ASPIRE: s, GB, dB | ratio |")
     for name, (path, clean, radius) in cases.items():
         # The machine's speed drifts, so our runs stand on both sides of the long one.
-        before = [ours(path, radius) for _ in range(3)]
+        before = [[ours(path, radius, own) for own in VERSIONS[::-1]] for _ in range(3)]
         theirs = peers.run("aspire_denoise", path, "aspire.mrcs", threads=threads)[1]
-        mine = sorted(before + [ours(path, radius) for _ in range(4)])[3]
+        after = [[ours(path, radius, own) for own in VERSIONS[::-1]] for _ in range(4)]
+        *others, mine = (sorted(runs)[3] for runs in zip(*before, *after, strict=True))
         cells = [
             f"{cost.seconds:.1f}, {cost.gigabytes:.2f}, "
             f"{score(open_stack(OUT / result)[:SCORED], clean, radius):.2f}"
             for cost, result in [(mine, "ours.mrcs"), (theirs, "aspire.mrcs")]
         ]
-        print(f"| {name} | {' | '.join(cells)} | {theirs.seconds / mine.seconds:.1f} |", flush=True)
+        cells += [f"{theirs.seconds / own.seconds:.1f}" for own in (mine, *others)]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -9,8 +9,10 @@ import ast
 import json
 import math
 import sys
+import threading
 import time
 from collections import defaultdict
+from functools import partial
 from importlib.machinery import SourceFileLoader
 from itertools import pairwise
 from unittest.mock import patch
@@ -60,29 +62,57 @@ def count_products():
     SourceFileLoader.get_code, np.matmul, np.tensordot = get_code, matmul, tensordot
 
 
+class Tasks:
+    """Counts the running tasks, and sums the seconds in which there are fewer than two."""
+
+    def __init__(self):
+        self.alone, self._running, self._since, self._lock = 0, 0, time.time(), threading.Lock()
+
+    def change(self, step):
+        with self._lock:
+            now = time.time()
+            self.alone += (now - self._since) * (self._running < 2)
+            self._running, self._since = self._running + step, now
+        return self.alone
+
+    def run(self, function, item):
+        self.change(1)
+        try:
+            return function(item)
+        finally:
+            self.change(-1)
+
+
 def run(mode, *words):
-    """Prints seconds, operations, bytes and CPU seconds by stage."""
+    """Prints by stage: seconds, operations, bytes, CPU seconds, and seconds without two tasks.
+
+    The mode is "time", "count", or a number of cores to pretend to have.
+    """
     if mode == "count":
         count_products()
     from napari_fbspca.cli import main
+    from napari_fbspca.pipeline.running import capacity
     from napari_fbspca.pipeline.running.runner import Runner
 
-    process, mapped, marks = psutil.Process(), Runner.map, []
+    if mode.isdecimal():
+        capacity.usable_cores = lambda: int(mode)
+    process, mapped, marks, tasks = psutil.Process(), Runner.map, [], Tasks()
 
     def mark(label):
         if not marks or marks[-1][0] != label:
             moved = process.io_counters()
             done = sum(operations), moved.read_chars + moved.write_chars
-            marks.append((label, time.time(), *done, time.process_time()))
+            marks.append((label, time.time(), *done, time.process_time(), tasks.change(0)))
 
-    def marking(runner, label, *arguments, **options):
-        mark(label)
-        return mapped(runner, label, *arguments, **options)
+    def marking(runner, label, function, *arguments, **options):
+        if threading.current_thread() is threading.main_thread():
+            mark(label)
+        return mapped(runner, label, partial(tasks.run, function), *arguments, **options)
 
     with patch.object(Runner, "map", marking):
         main(words)
     mark(None)
-    totals = defaultdict(lambda: np.zeros(4))
+    totals = defaultdict(lambda: np.zeros(5))
     for (label, *before), (_, *after) in pairwise(marks):
         totals[label] += np.subtract(after, before)
     print(json.dumps({label: total.tolist() for label, total in totals.items()}))
@@ -100,7 +130,7 @@ def table(name, rates, *words):
     )
     print(f"{name}: {cost.seconds:.1f} s", "| stage | share | times the limit |", sep="\n")
     print(f"| starting | {1 - sum(row[0] for row in timed.values()) / cost.seconds:.0%} | |")
-    for label, (seconds, _, moved, _) in timed.items():
+    for label, (seconds, _, moved, *_) in timed.items():
         limits = {"sgemm": counts[label][1] / rates[0], "copy": moved / 2 / rates[1]}
         kind = max(limits, key=limits.get)
         distance = f"{seconds / limits[kind]:.1f}, {kind}" if seconds < 100 * limits[kind] else ""

@@ -43,7 +43,8 @@ def real():
     for name, (folder, box, symmetry, *_) in SETS.items():
         given = DATA / folder / "particles.star", *(("--box", box) if box else ())
         compare(f"{name}, classes", ("classify", *given, "-o", "ours.npz"), repeats=3)
-        compare(f"{name}, map", ("reconstruct", *given, "-o", "ours.mrc", "--symmetry", symmetry))
+        to_a_map = "reconstruct", *given, "-o", "ours.mrc", "--symmetry", symmetry
+        compare(f"{name}, maps by three seeds", *((*to_a_map, "--seed", n) for n in range(3)))
 
 
 @cache

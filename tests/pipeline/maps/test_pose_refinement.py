@@ -29,7 +29,9 @@ def test_passes_widen_the_band_and_bring_poses_nearer_to_the_truth(rng):
     halves = np.arange(COUNT).reshape(-1, 2).T
     first = Insertion.of(np.zeros((8, 8, 8), np.float32), plane, noise)
     sums = (first(particles[r], poses.rotations[r], poses.shifts[r] / BINNING) for r in halves)
-    joined = HalfMapSums.of([first.likelihood(s, group) for s in sums], [first.near] * 2, 7.5, 1)
+    joined = HalfMapSums.of(
+        [first.likelihood(s, group) for s in sums], [first.near] * 2, 7.5, 1, map
+    )
 
     joined, found = PoseRefinement(steps, stack, halves, group, noise, Runner())(joined, poses)
     assert joined.fsc.limit > 9  # The first band ended at 7.5, and the pixels end at 10.5.

@@ -112,7 +112,9 @@ def superposition(
     )
     changes = scipy.linalg.block_diag(free, free)
     starts = [Placement(matrices[n], shifts[n]) for n in finalists]
-    fits = list(mapper(lambda start: _fitted(start, interpolator, probes, wanted, changes), starts))
+    fits = list[Placement](
+        mapper(lambda start: _fitted(start, interpolator, probes, wanted, changes), starts)
+    )
     return max(fits, key=lambda fit: float(_correlation(interpolator.at(fit(probes)), wanted)))
 
 
