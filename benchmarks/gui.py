@@ -1,4 +1,4 @@
-"""Time on the GUI thread, with a 256 px stack. Needs a display.
+"""Time on the GUI thread, with a 256 px stack and with real particles. Needs a display.
 
 "Ours" leaves out the time inside napari's own layer updates, and its drawing of the canvas.
 """
@@ -16,13 +16,16 @@ from qtpy.QtWidgets import QFileDialog, QWidget
 from vispy.scene import SceneCanvas
 
 from benchmarks import datasets
-from benchmarks.datasets import OUT
-from benchmarks.real import BETAGAL, enlarged
+from benchmarks.datasets import DATA, OUT
+from benchmarks.picking import FILES
+from benchmarks.real import enlarged
+from benchmarks.reliability import SETS
 from benchmarks.sizes import large_picks
 from napari_fbspca import open_stack
 from napari_fbspca.io.images.mrc import HEADER_BYTES, new_header
 from napari_fbspca.plugin.reader import read
 from napari_fbspca.project import recovery
+from napari_fbspca.viewer.layers import stack_layer
 from napari_fbspca.viewer.lazy import LazyImages
 from napari_fbspca.viewer.result_layers import ResultLayers
 from napari_fbspca.widgets.job_bar import JobBar
@@ -71,6 +74,7 @@ def longest_stall(window):
         lambda: ticks.append((time.perf_counter(), spent["napari"] - spent["render"]))
     )
     timer.start(5)
+    idle(20)
     bars = window.findChildren(JobBar)
     while any(bar.busy for bar in bars):
         idle(20)
@@ -93,24 +97,70 @@ def open_ten_gigabytes(viewer):
     path.unlink()
 
 
+def until_drawn(viewer, control, name):
+    """Press Run, and return the seconds until the canvas has drawn a result."""
+    started = time.perf_counter()
+    control("run").click()
+    while f"{name} explorer" not in viewer.layers:
+        idle(10)
+    idle(1)
+    return time.perf_counter() - started
+
+
+def real_particles(viewer, control, window):
+    """The first picture of 2,000 and of 100,000, the stalls up to a map, and the later sliders."""
+    for name in "betagal", "trpv1":
+        folder, box, symmetry, *_ = SETS[name]
+        stack = open_stack(DATA / folder / "particles.star", box=box)
+        for count in 2000, 100_000, len(stack):
+            data, options, _ = stack_layer(stack.select(np.arange(count) % len(stack)))
+            viewer.layers.clear()
+            idle(1000)
+            viewer.add_image(data, **options | {"name": name})
+            idle(3000)
+            print(f"first picture of {count} of {name}: {until_drawn(viewer, control, name):.2f} s")
+            print("longest stall in the rest of the fit:", longest_stall(window))
+        control("point_group").setCurrentText(symmetry)
+        sliders = {
+            "classify": ("threshold", "sharpen_classes"),
+            "reconstruct": ("level", "sharpen_map"),
+            "find_modes": ("position",) * (name == "trpv1"),  # β-galactosidase has no mode.
+        }
+        for button, names in sliders.items():
+            control(button).click()
+            print(f"longest stall after {button}:", longest_stall(window))
+            idle(1000)
+            for slider in names:
+                measure(slider, lambda i, own=slider: control(own).setValue(20 + i))
+
+
+def whole_images(viewer, control, window):
+    viewer.layers.clear()
+    with patch.object(QFileDialog, "getOpenFileNames", return_value=([*map(str, FILES)], "")):
+        control("open").click()
+    idle(3000)
+    control("pick").click()
+    print("longest stall in picking:", longest_stall(window))
+    first = control("pick_threshold").value() - 20
+    measure("pick_threshold", lambda i: control("pick_threshold").setValue(first + i))
+    measure("image", lambda i: control("image").setValue(i % len(FILES)), called_by_napari=True)
+    viewer.layers.clear()
+    idle(1000)
+
+
 def first_preview(viewer, control):
     """From the click on Run until the canvas has drawn a result."""
     picks = large_picks()
     head, rows = picks.read_text().split("\n1@")
     (OUT / "million256.star").write_text(f"{head}\n" + 100 * f"1@{rows}")
     paths = picks, OUT / "million256.star", enlarged()
-    for path, radius in [(BETAGAL, None), *itertools.product(paths, [None, 105])]:
+    for path, radius in itertools.product(paths, [None, 105]):
         viewer.open(path, plugin="napari-fbspca")
         idle(4000)
         if radius:
             control("radius").setValue(radius)
             idle(300)  # the way of the mouse to the button
-        started = time.perf_counter()
-        control("run").click()
-        while f"{path.stem} explorer" not in viewer.layers:
-            idle(10)
-        idle(1)
-        seconds = time.perf_counter() - started
+        seconds = until_drawn(viewer, control, path.stem)
         print(f"first picture of {path.name}, radius {radius or 'as proposed'}: {seconds:.2f} s")
         viewer.layers.clear()
         idle(1000)
@@ -163,6 +213,8 @@ def main():
     measure("filter", lambda _: control("components").setValue(next(counts)))
     open_ten_gigabytes(viewer)
     first_preview(viewer, control)
+    real_particles(viewer, control, window)
+    whole_images(viewer, control, window)
     napari.Viewer.close_all()
 
 

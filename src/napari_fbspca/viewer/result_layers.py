@@ -167,14 +167,14 @@ class ResultLayers:
                 layer.metadata[PROVISIONAL] = True  # until `apply` says otherwise
                 yield
 
-    def trim(self, own: Collection[Layer], source: Layer) -> None:
+    def trim(self, own: Collection[Layer], source: Layer, spare: int = 0) -> None:
         """Remove hidden results until a project has no more than `MOST_LAYERS`, with its `own`.
 
         What was shown longest ago goes first, and the denoised stack of `source` last.
-        A drawn mask stays.
+        A drawn mask stays. There is then room for `spare` more layers.
         """
         results = [key for key in self._layers if key[0] in own and self.get(*key)]
-        excess = len(own) + len(results) + (self.surface.layer is not None) - MOST_LAYERS
+        excess = len(own) + len(results) + (self.surface.layer is not None) + spare - MOST_LAYERS
         hidden = [key for key in results if key[1] != MASK and not self._layers[key].visible]
         hidden.sort(key=lambda key: (key == (source, Scene.DENOISED), key == (source, EIGENIMAGE)))
         for key in hidden[: max(0, excess)]:

@@ -258,6 +258,13 @@ class Session:
         layout = resolve(view, self.layer, self._results.room)
         yield from self._results.add_hidden(self.layer, layout, roles[: max(1, count)])
 
+    def make_room(self, role: str) -> Iterator[None]:
+        """Remove a layer for one that is to come, and yield. Both at once stall the window."""
+        results = self._results
+        if not (results.surface.layer if role == Scene.MAP else results.get(self.layer, role)):
+            results.trim(self._own_layers, self.layer, spare=1)
+            yield
+
     def replace_project(self, project: Project, display: Display, title: str) -> None:
         """Take a project from a file in place of the present one, which Undo brings back."""
         self.history.push(project, title)

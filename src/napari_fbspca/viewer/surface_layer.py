@@ -43,7 +43,9 @@ class SurfaceLayer:
             self._add(source, self._mesh(voxels, level), spacing)
         elif self._drawn[0] is not voxels or self._drawn[1] != level:
             self.layer.data = self._mesh(voxels, level)
-        self._drawn, self.layer.visible = (voxels, level), True
+        self._drawn = voxels, level
+        if not self.layer.visible:  # napari would compute the shading again.
+            self.layer.visible = True
         self._set_length_units()
         self._viewer.dims.ndisplay = 3
         if is_new:

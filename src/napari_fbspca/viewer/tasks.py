@@ -43,7 +43,7 @@ from napari_fbspca.viewer.tiling import Tiling
 
 # In binned pixels. Up to this radius the basis tables, some 30 MB, are built before Run is pressed.
 _SMALL_RADIUS = 80
-# The most of its time that a reconstruction waits for interim maps to be drawn.
+# The most of its time that a job waits for interim pictures to be drawn.
 _DRAWING_TIME_FRACTION = 0.2
 
 
@@ -114,17 +114,22 @@ def previews(project: Project, progress: Reporter) -> Callable[[FittedPCA], None
 def interim_averages(project: Project, progress: Reporter) -> Callable[[Array, Array], None]:
     """Return a callback that publishes the tiles of class averages that are being learnt."""
     radius = project.fitted.geometry.binned_radius
-    return lambda averages, counts: progress.publish(average_tiles(averages, counts, radius))
+    return _paced(lambda averages, counts: average_tiles(averages, counts, radius), progress)
 
 
 def interim_maps(progress: Reporter) -> Callable[[Volume], None]:
-    """Return a callback that publishes the voxels of a growing map, as often as time allows."""
+    """Return a callback that publishes the voxels of a growing map."""
+    return _paced(lambda volume: ball_of(volume, VOXELS), progress)
+
+
+def _paced(draw: Callable[..., object], progress: Reporter) -> Callable[..., None]:
+    """Return a callback that publishes a picture of its arguments, as often as time allows."""
     due = 0.0
 
-    def publish(volume: Volume) -> None:
+    def publish(*interim: object) -> None:
         nonlocal due
         if (started := time.monotonic()) > due:
-            progress.publish(ball_of(volume, VOXELS))
+            progress.publish(draw(*interim))
             due = started + (time.monotonic() - started) / _DRAWING_TIME_FRACTION
 
     return publish

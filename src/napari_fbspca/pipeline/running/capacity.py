@@ -13,7 +13,7 @@ _MOST_THREADS = 16  # Tuned: more threads mostly wait for the GIL.
 # What a thread needs, in bytes: so much in any case, and so much for each pixel that it has in
 # work. Measured by `benchmarks.cores memory`, and rounded up.
 _BYTES_PER_THREAD = 2**26
-_BYTES_PER_PIXEL = 16
+_BYTES_PER_PIXEL = 12
 # The threads may take this fraction of the free memory. The rest is for results and other programs.
 _MEMORY_FRACTION = 0.5
 # The cores of a job under Slurm, Grid Engine, PBS and LSF, which need not enforce them.

@@ -201,7 +201,7 @@ class Launcher(Generic[S]):
         self,
         extras: Callable[[Project, Reporter], dict[str, Any]],
         on_interim: Callable[[Session, Any], object] | None = None,
-        prepare: Callable[[Session, Any], Iterable[None]] = lambda session, found: (),
+        prepare: Callable[[Session, Any], Iterable[None]] | None = None,
         on_done: Callable[[], object] = bool,
         variant: steps.Step[Any] | None = None,
     ) -> None:
@@ -238,10 +238,13 @@ class Launcher(Generic[S]):
             work,
             finish,
             lambda interim: is_on_show() and (on_interim or self._show_interim)(session, interim),
-            lambda found: prepare(session, found) if is_on_show() else (),
+            lambda found: (prepare or self._make_room)(session, found) if is_on_show() else (),
             can_stop_early=step.can_stop_early,
         )
         self._origin = session, project.current, self._basis(project.round)
+
+    def _make_room(self, session: Session, found: object) -> Iterable[None]:
+        return session.make_room(self._step.name)
 
     def _show_interim(self, session: Session, picture: Any) -> None:
         scene = Scene(self._step.name)  # The user may look elsewhere after the first picture.
