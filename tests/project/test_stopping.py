@@ -65,10 +65,10 @@ def test_a_stopped_fit_is_that_of_the_first_images(project, tmp_path):
     )
     expected = fit.with_moments(stopped.fitted, first.moments, Runner())
     np.testing.assert_allclose(stopped.fitted.eigenvalues(2), expected.eigenvalues(2), rtol=1e-4)
-    assert FIT.outdated(stopped) == "The eigenimages are of only 512 of the 1,200 particles."
+    assert len(stopped.round.results["fit"].particles) == 512
     assert "Stopped early, after the first 512 of 1,200 images." in stopped.notes
     assert "of 512 of them" in FIT.methods(stopped.round)
-    assert FIT.ensured(stopped, Runner()).fitted.count == COUNT
+    assert FIT.holds(stopped)
 
 
 def test_classes_that_stop_in_their_last_pass_are_those_of_the_first_particles(project, tmp_path):
@@ -103,4 +103,4 @@ def test_a_map_of_other_particles_than_its_classes_is_saved_whole(project, tmp_p
     np.testing.assert_allclose(again.map.poses.rotations, project.map.poses.rotations, atol=1e-5)
     np.testing.assert_array_equal(again.map.selected, project.map.selected)
     assert any("Stopped early" in note for note in again.map.notes) == (stops == "map")
-    assert ("of only" in (RECONSTRUCT.outdated(again) or "")) == (stops == "map")
+    assert RECONSTRUCT.holds(again)

@@ -1,8 +1,12 @@
+import threading
+
 import mrcfile
 import numpy as np
 import pytest
 
 from napari_fbspca import load_classes, open_stack
+from napari_fbspca.pipeline.classes import classify
+from napari_fbspca.viewer.layers import PROVISIONAL
 from tests.widgets.conftest import pairs_on
 
 
@@ -115,3 +119,17 @@ def test_the_lasso_selects_what_it_surrounds(classified):
     x = selection.classes.assignments.coordinates[:, 0]
     assert 50 < selection.mask.sum() < 550
     assert x[selection.mask].max() <= x[~selection.mask].min() + 0.01 * np.ptp(x)
+
+
+def test_averages_that_are_being_learnt_say_so(analysed, monkeypatch):
+    gate, finish = threading.Event(), classify.final_classes
+    monkeypatch.setattr(classify, "final_classes", lambda *given: gate.wait(30) and finish(*given))
+    hint = analysed.viewer.canvas.overlays.text
+    analysed.click("classify")
+    analysed.qtbot.waitUntil(lambda: "Provisional" in hint.text, timeout=30_000)
+    assert analysed.viewer.layers["particles class averages"].metadata[PROVISIONAL]
+    assert not analysed["cancel_classify_and_keep"].isHidden()
+    gate.set()
+    analysed.wait()
+    assert hint.text == "Click a class to keep or drop it."
+    assert not analysed.viewer.layers["particles class averages"].metadata[PROVISIONAL]

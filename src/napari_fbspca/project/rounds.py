@@ -89,6 +89,7 @@ class Result:
     version: str = ""  # of the plugin; empty for a file from before format version 7
     model_file: Path | None = None  # if it is a saved model of other particles
     sums: RunningSums | None = None  # of classes that have grown while a folder was followed
+    skipped: int = 0  # the particles that it lacks because the user has stopped it early
 
 
 @final

@@ -110,8 +110,9 @@ class Step(ABC, Generic[S]):
     def result(self, project: Project, value: Any, stack: Stack | None = None) -> Result:
         """Return a value as a result of the round's settings, and of its particles or `stack`."""
         stack = stack or project.stack
+        skipped = len(project.stack) - len(stack)
         known = fingerprint_of(stack), pixel_checksum(stack)
-        return Result(value, self.settings(project), *known, _version())
+        return Result(value, self.settings(project), *known, _version(), skipped=skipped)
 
     def put(self, project: Project, result: Result) -> Project:
         own = replace(project.round, particles=fingerprint_of(project.stack))
@@ -144,7 +145,7 @@ class Step(ABC, Generic[S]):
             if self.name in own.results:
                 return f"{self.subject} of other particles."
             return f"{self.subject} from an earlier run." if self.name in own.discarded else None
-        if found.new:
+        if found.new > own.results[self.name].skipped:
             total = len(found.rows)
             return f"{self.subject} of only {total - found.new:,} of the {total:,} particles."
         if found.has_other_optics:

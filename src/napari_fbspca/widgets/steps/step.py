@@ -191,6 +191,8 @@ class Launcher(Generic[S]):
             return Status(State.WAITING)
         value, reason = project.round.value(self._step.name), self._step.outdated(project)
         text = "" if value is None else summary(value)
+        if value is not None and project.round.results[self._step.name].skipped:
+            text = f"stopped early; {text}"
         if reason and (value is not None or otherwise.state is State.READY):
             return Status(
                 State.OUT_OF_DATE, text, f"{reason} Press {self._step.title} again.", self.button
