@@ -288,7 +288,7 @@ def _caught_up(project: Project, runner: Runner) -> Project:
     if RECONSTRUCT.name in values:
         values[RECONSTRUCT.name] = replace(values[RECONSTRUCT.name], classes=classes, leftover=None)
     results = {
-        name: replace(own.results[name], value=value, particles=particles)
+        name: replace(own.results[name], value=value, particles=particles, skipped=0)
         for name, value in values.items()
     }
     results[CLASSIFY.name] = replace(results[CLASSIFY.name], sums=sums)
