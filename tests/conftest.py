@@ -1,3 +1,4 @@
+import gc
 import locale
 import os
 from pathlib import Path
@@ -11,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from napari_fbspca.cli import main
 from napari_fbspca.core.classes import learning
+from napari_fbspca.core.maps import ab_initio, mixture
 from napari_fbspca.core.matching import search
 from napari_fbspca.core.remainder import patches
 from napari_fbspca.pipeline.pca import calibration
@@ -19,6 +21,8 @@ from tests import synthetic
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+# With napari loaded, a full collection of garbage takes a fifth of a second. Make them rare.
+gc.set_threshold(700, 10, 300)
 
 
 def pytest_collection_finish():
@@ -91,6 +95,8 @@ def few_poses(short_learning):
 @pytest.fixture(scope="module")
 def short_search(few_poses, short_calibration):
     """Shortens all that can be, for tests that need no precise score."""
+    with patch.object(ab_initio, "ITERATIONS", 24), patch.object(mixture, "ITERATIONS", 24):
+        yield
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ from pathlib import Path
 import mrcfile
 import numpy as np
 import pandas as pd
+import scipy
 import starfile
 from scipy.spatial.transform import Rotation
 
@@ -58,7 +59,7 @@ def ctf(side, u, v, angle, pixel_size, phase=0.0, b_factor=0.0):
 
 
 def filtered(images, filters):
-    return np.fft.ifft2(np.fft.fft2(images) * filters).real.astype(np.float32)
+    return scipy.fft.ifft2(scipy.fft.fft2(images) * filters).real.astype(np.float32)
 
 
 def moved(images, shifts):

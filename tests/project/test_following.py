@@ -32,11 +32,13 @@ pytestmark = pytest.mark.usefixtures("short_search")
 FLAGS = "--voltage", 300, "--cs", 2.7, "--diameter", 30
 
 
-@pytest.fixture(autouse=True)
-def no_wait(monkeypatch):
-    monkeypatch.setattr(following, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(consensus, "LATER_STARTS", ())
-    monkeypatch.setattr(ab_initio, "STARTS", 1)
+@pytest.fixture(scope="module", autouse=True)
+def no_wait():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(following, "QUIET_SECONDS", 0)
+        patch.setattr(consensus, "LATER_STARTS", ())
+        patch.setattr(ab_initio, "STARTS", 1)
+        yield
 
 
 def arrive(folder, seed, **options):
@@ -58,12 +60,25 @@ def verdicts(project):
     return {m.stem: found.verdict(number) for number, m in enumerate(found.micrographs)}
 
 
-@pytest.fixture
-def started(tmp_path):
-    """A folder with three micrographs, its follower, and their project."""
+def start(folder):
     for seed in range(3):
-        arrive(folder := tmp_path / "grid", seed)
+        arrive(folder, seed)
     return folder, (follower := follower_of(folder)), step(follower, None)
+
+
+@pytest.fixture(scope="module")
+def first_three(quick, no_wait, tmp_path_factory):
+    return start(tmp_path_factory.mktemp("follow") / "grid")
+
+
+@pytest.fixture
+def started(first_three):
+    """A folder with three micrographs, which must not be changed, a follower, and their project."""
+    folder, _, project = first_three
+    present = set(folder.iterdir())
+    yield folder, follower_of(folder), project
+    for path in set(folder.iterdir()) - present:
+        path.unlink()
 
 
 def test_new_files_are_added_without_reading_the_earlier_ones(started, monkeypatch):
@@ -137,8 +152,8 @@ def test_a_file_that_is_being_written_waits_and_a_bad_one_is_noted(started, monk
     )
 
 
-def test_a_file_that_changes_is_screened_again_in_its_place(started):
-    folder, follower, project = started
+def test_a_file_that_changes_is_screened_again_in_its_place(tmp_path):
+    folder, follower, project = start(tmp_path / "grid")
     arrive(folder, 1, defocus=35_000, side=540)
     found = screening_of(project := step(follower, project))
     assert found.columns["defocus"] == pytest.approx([2, 3.5, 2.2], abs=0.05)

@@ -32,7 +32,7 @@ from napari_fbspca.pipeline.running.cluster import ClusterRunner
 from napari_fbspca.pipeline.running.runner import Runner
 from tests.synthetic import add_noise, micrograph, particles, save_mrc
 
-pytestmark = pytest.mark.usefixtures("short_learning")
+pytestmark = pytest.mark.usefixtures("short_learning", "short_calibration")
 
 IMAGES = add_noise(particles(3000, 24), 1)
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
