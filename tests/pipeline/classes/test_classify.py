@@ -164,7 +164,7 @@ def test_a_rare_molecule_gets_classes_of_its_own():
     found = model.classify(images)
     assert any(np.mean(rare[found.labels == label]) > 0.9 for label in set(found.labels) - {-1, -2})
     wiener, pooled = (score(m.denoise(images[rare]), truth[rare], RADIUS) for m in (model, found))
-    assert pooled > wiener - 0.3  # So few gain next to nothing, with a spread of 0.14 dB by seed.
+    assert pooled > wiener
 
 
 @pytest.mark.parametrize("images", [NOISY[:400], NOISY[:15]], ids=["classes", "none"])

@@ -51,7 +51,6 @@ _SPREAD_FROM_ITERATION = COARSE_ITERATIONS // 2
 # expected shifts understate the spread, which would otherwise dwindle to zero.
 _LEAST_SPREAD = 0.1
 # Tuned: from this iteration on, the classes are sharp enough to show where each particle lies.
-# Before it, a quick search does as well as a thorough one.
 _SITES_FROM_ITERATION = 14
 # Tuned: the factor on the temperature at which a single class starts. Without it, most runs on
 # faint random patterns melt; at under a tenth, one on 20 sparse DNA origami froze wrongly.
@@ -176,10 +175,7 @@ class Learner:
             minibatch = particles[self.rng.permutation(rest)[:size]]
             if self.first_temperature and iteration < _SPREAD_FROM_ITERATION:
                 minibatch = replace(minibatch, temperature=self.first_temperature)
-            is_rough = count > 1 and iteration < _SITES_FROM_ITERATION
-            latest, members = expectation(
-                minibatch, matcher.quick() if is_rough else matcher, self.mapper
-            )
+            latest, members = expectation(minibatch, matcher, self.mapper)
             if sums is None:
                 sums = latest.recentred(band)  # The seeds lie wherever they were picked.
             else:

@@ -172,8 +172,8 @@ class Matcher:
     def quick(self) -> Self:
         """Return a matcher that tries fewer poses.
 
-        It suits work in which a rare miss averages out: early EM iterations, the poses on the rough
-        band for a class's FRC, and the sample from which the scatter plot gets its axes.
+        It suits work in which a rare miss averages out: a map's EM, the poses on the rough band for
+        a class's FRC, and the sample from which the scatter plot gets its axes.
         """
         return replace(self, _screen=self._screen.strongest(_QUICK_PARTS), _is_quick=True)
 
