@@ -6,6 +6,8 @@ at the sgemm rate, and that of its reading and writing at the rate of a file cop
 """
 
 import ast
+import atexit
+import gc
 import json
 import math
 import sys
@@ -94,6 +96,7 @@ def run(mode, *words):
     from napari_fbspca.pipeline.running import capacity
     from napari_fbspca.pipeline.running.runner import Runner
 
+    atexit.register(gc.freeze)  # as the command does in a process of its own
     if mode.isdecimal():
         capacity.usable_cores = lambda: int(mode)
     process, mapped, marks, tasks = psutil.Process(), Runner.map, [], Tasks()

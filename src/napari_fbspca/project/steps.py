@@ -299,12 +299,9 @@ class _Reconstruct(Step[MapSettings]):
         return replace(result, value=result.value.flipped())
 
     def outdated(self, project: Project) -> str | None:
-        found, rows = project.round.map, project.round.match_of(self.name)
-        if (
-            found
-            and rows
-            and not np.array_equal(found.selected, project.round.good & (rows.rows >= 0))
-        ):
+        found, matched = project.round.map, project.round.match_of(self.name)
+        good = matched and project.round.good & (matched.rows >= 0)
+        if found and good is not None and not np.array_equal(found.selected, good):
             return "The selection has changed since the map was made."
         return super().outdated(project)
 

@@ -67,6 +67,7 @@ _SIGNAL_PER_CLASS = 1000
 _CLEAR_DETAIL = 5 * POSE_NATS
 # Bounds the shift search, as a fraction of the box. Further off, a particle wraps around the edge.
 _LARGEST_REACH = 0.25
+_BLURRED = "The classes may be blurred, and too few."
 
 OnIteration = Callable[[Array, Array], object]
 """A callback that gets the class images and their expected sizes after each EM iteration."""
@@ -114,13 +115,11 @@ def classify(
         split = partial(HalfSets.of, preprocessor, stack, settings.seed, least=len(sample))
         await_half_sets = start(LOOKING_FOR_COPIES, split)
         learnt = _learn(learner, particles, fitted, settings, count)
-        blur = "The classes may be blurred, and too few." * runner.stop.is_requested
-        half_sets = await_half_sets() if learnt else None
-    if learnt is None or half_sets is None:
-        runner.stop.count = None
-        return without_classes(
-            " ".join(["no group of particles looks alike.", *runner.stop.notes(stack, blur)])
-        )
+        blur, half_sets = _BLURRED * runner.stop.is_requested, await_half_sets()
+    if learnt is None:
+        runner.stop.count = None  # What follows takes the whole stack.
+        early = " It was stopped early." * bool(blur)
+        return without_classes(f"no group of particles looks alike.{early}")
     with single_threaded_blas():
         templates, axes, sites = learnt
         calibration_sample = particles[:: 1 + len(particles) // _CALIBRATING_PARTICLES]

@@ -126,7 +126,7 @@ def steerable_pca(
     sums = sum_moments(stack, band.preprocessor, runner, kept, on_sums=preview)
     # Steps 6 and 8: the eigenvectors, the noise variance and the ranks.
     fitted, wider = _model_of(sums, stack, surveyed, band, runner)
-    if wider and not runner.stop.is_requested:
+    if wider and runner.stop.count is None:
         return steerable_pca(stack, surveyed, wider, runner, kept)
     # Step 7, the eigenimages, is `FittedPCA.eigenimage`.
     return fitted

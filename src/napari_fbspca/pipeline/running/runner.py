@@ -151,7 +151,7 @@ class Runner:
 
         def start(label: str, task: Callable[[Runner], T]) -> Callable[[], T]:
             future = pool.submit(task, Runner(check, self.stop))
-            return partial(_awaited, future, partial(self.progress, label, 0, 0))
+            return partial(_awaited, future, partial(self.progress, label, 0, 1))
 
         with _pool(1) as pool:
             try:
