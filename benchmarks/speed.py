@@ -19,7 +19,7 @@ from napari_fbspca import open_stack
 DEFOCUS_GROUPS = 50  # ASPIRE's cost grows with them; we treat every particle's CTF as its own
 
 
-def ours(path, radius, version):
+def ours(path, radius, **version):
     (OUT / "ours.mrcs").unlink(missing_ok=True)
     os.sync()
     command = "-m", "napari_fbspca.cli", "denoise", path, "-o", "ours.mrcs", "--radius", radius
@@ -68,9 +68,9 @@ def main():
     print("| stack | ours: s, GB, dB | ASPIRE: s, GB, dB | ratio |")
     for name, (path, clean, radius) in cases.items():
         # The machine's speed drifts, so our runs stand on both sides of the long one.
-        before = [[ours(path, radius, own) for own in VERSIONS[::-1]] for _ in range(3)]
+        before = [[ours(path, radius, **own) for own in VERSIONS[::-1]] for _ in range(3)]
         theirs = peers.run("aspire_denoise", path, "aspire.mrcs", threads=threads)[1]
-        after = [[ours(path, radius, own) for own in VERSIONS[::-1]] for _ in range(4)]
+        after = [[ours(path, radius, **own) for own in VERSIONS[::-1]] for _ in range(4)]
         *others, mine = (sorted(runs)[3] for runs in zip(*before, *after, strict=True))
         cells = [
             f"{cost.seconds:.1f}, {cost.gigabytes:.2f}, "

@@ -299,10 +299,11 @@ class _Reconstruct(Step[MapSettings]):
         return replace(result, value=result.value.flipped())
 
     def outdated(self, project: Project) -> str | None:
-        found, matched = project.round.map, project.round.match_of(self.name)
-        good = matched and project.round.good & (matched.rows >= 0)
-        if found and good is not None and not np.array_equal(found.selected, good):
-            return "The selection has changed since the map was made."
+        own = project.round
+        if own.map and (found := own.match_of(self.name)):
+            offered = own.good & (found.rows >= 0)  # Particles that it lacks are another matter.
+            if not np.array_equal(own.map.selected, offered):
+                return "The selection has changed since the map was made."
         return super().outdated(project)
 
     def pack(self, value: Reconstruction) -> Archive:

@@ -206,9 +206,12 @@ class ConsensusSearch:
             for first, second in combinations(self._runs, 2)
             if first.half != second.half and {first, second} not in known
         ]
-        for couple in couples:
-            first, second = sorted(couple, key=lambda run: -run.score)
+        ranked = [sorted(couple, key=lambda run: -run.score) for couple in couples]
+        if len(ranked) == 1:  # The cores then share the one comparison.
+            first, second = ranked[0]
             self._pairs.append(Pair.of(first, second, shared_cycles, mapper))
+        else:
+            self._pairs.extend(mapper(lambda own: Pair.of(own[0], own[1], shared_cycles), ranked))
 
     def _shown(self, search: AbInitio, label: str, count: int) -> AbInitio:
         return shown(search, Iterations(self.runner, label, count), self.on_iteration)
