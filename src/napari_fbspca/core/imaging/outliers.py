@@ -115,9 +115,8 @@ def blank_streaks(images: Images) -> Array:
 def _streak_depths(images: Images) -> Array:
     """Return how many rows from each top are streaks of repeated noise; 0 for a smooth image."""
     last, side = 1 + np.argmin(_repeats(images[:, 1:]), axis=1), images.shape[1]
-    roughness = np.sort(np.abs(np.diff(images, axis=2)), axis=2)[..., (side - 1) // 2]
-    below = np.sort(np.where(np.arange(side) < last[:, None], np.inf, roughness), axis=1)
-    usual = below[np.arange(len(last)), (side - last) // 2]  # the median past the streaks
+    roughness = np.median(np.abs(np.diff(images, axis=2)), axis=2)
+    usual = np.nanmedian(np.where(np.arange(side) < last[:, None], np.nan, roughness), axis=1)
     is_noise = (roughness[:, 1] > usual / 2) & (usual > 0)
     is_sure = (last > _SURE_ROWS) | _repeats(images[:, 1:3], strictness=2)[:, 0]
     return np.where((last > 1) & (last < side // 2) & is_noise & is_sure, last + 1, 0)

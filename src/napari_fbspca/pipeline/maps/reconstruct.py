@@ -109,7 +109,7 @@ def reconstruct(
         posed, whole = runner.total(_POSING, poser, stack, least), stack
         if (end := runner.stop.count) is not None:
             stack, classes = runner.stop.kept(stack), classes.at(np.arange(end))
-            selected, half_sets, rows = selected[:end], half_sets[:end], [r[r < end] for r in rows]
+            selected, half_sets = selected[:end], half_sets[:end]
         joined = maps.joined(posed.sums, runner.mapper("Adding up"))
         poses = replace(posed.poses(classes.assignments.confidence), half_sets=half_sets)
         last = maps.mean
